@@ -1,0 +1,126 @@
+"""How much a fit changes when one node moves: the paper's 𝒟."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from .._observations.measurements import check_measurements
+from .._resources import one_blas_thread
+from .._solver.assembly import Assembler
+from .._solver.fit import Fit
+from .._solver.problem import Problem, Solution
+from .._spline.axis import Axis
+from .._spline.space import Space
+from .._typing import Array
+from ..exceptions import UndeterminedFitError
+from .regressor import GradientSplineRegressor
+from .settings import check_option
+
+KINDS = ("scaled", "paper")
+_MOST_POINTS = 2000
+
+
+def node_instability(
+    estimator: GradientSplineRegressor,
+    X: ArrayLike,
+    y: ArrayLike,
+    sample_cov: ArrayLike | None = None,
+    *,
+    kind: str = "scaled",
+) -> float:
+    """Measure how much a fit depends on the exact position of its nodes.
+
+    Each of an axis's K nodes is moved in turn by (length of the axis) / (10 K), and the surface is
+    fitted again with the same smoothing. The relative changes are averaged over the nodes, and
+    summed over the axes. A few per cent or less is stable.
+
+    Parameters
+    ----------
+    estimator : GradientSplineRegressor
+        It is cloned and fitted.
+    X : array-like of shape (n, D)
+        The points.
+    y : array-like of shape (n, D)
+        The gradients.
+    sample_cov : float or array-like, default=None
+        As in `GradientSplineRegressor.fit`.
+    kind : {"scaled", "paper"}, default="scaled"
+        "scaled" is the RMS change of the surface at the data points, constant removed, over its
+        standard deviation there. "paper" is the mean relative change of the node values, measured
+        from the first node, which is left out. It blows up where a node value is near zero.
+
+    Returns
+    -------
+    instability : float
+        Infinite if moving a node leaves the fit undetermined.
+    """
+    check_option(kind, "kind", KINDS)
+    model = clone(check_regressor(estimator))
+    data = check_measurements(model._check_points(X, "X", True), y, sample_cov, names=model._names())
+    return instability(model._fit_quietly(data), kind)
+
+
+def check_regressor(estimator: object) -> GradientSplineRegressor:
+    """Return `estimator` if it has nodes to vary."""
+    if not isinstance(estimator, GradientSplineRegressor):
+        raise ValueError(
+            f"estimator is a {type(estimator).__name__}. Pass a GradientSplineRegressor, and put "
+            "any TransformedCoordinatesRegressor around the whole."
+        )
+    return estimator
+
+
+def instability(fit: Fit, kind: str) -> float:
+    """Return 𝒟 of a finished fit."""
+    obs, space = fit.solution.obs, fit.solution.space
+    U = obs.U[:, np.any([(group.diagonal() > 0).any(axis=1) for group in obs.groups], axis=0)]
+    if U.shape[1] > _MOST_POINTS:  # a sample that does not depend on the order of the rows
+        U = U[:, np.lexsort(U)[np.linspace(0, U.shape[1] - 1, _MOST_POINTS).astype(int)]]
+
+    def profile(space: Space, coef: Array) -> Array:
+        if kind == "paper":
+            values = space.node_values(coef).ravel()
+            return values[1:] - values[0]
+        values = space.design(U, (0,) * len(U)) @ coef
+        return values - values.mean()
+
+    original = profile(space, fit.coef)
+    scale = np.abs(original) if kind == "paper" else original.std()
+    total = 0.0
+    with one_blas_thread(space.layout.cost.small):
+        for d in range(len(space.axes)):
+            try:
+                changes = np.array([profile(*refit) - original for refit in _refits(fit, d)])
+            except UndeterminedFitError:
+                return np.inf
+            sizes = np.abs(changes) if kind == "paper" else changes.std(axis=1)
+            with np.errstate(divide="ignore"):
+                total += np.mean(np.divide(sizes, scale, out=np.zeros_like(sizes), where=sizes > 0))
+    return float(total)
+
+
+def _refits(fit: Fit, d: int) -> Iterator[tuple[Space, Array]]:
+    """Fit again with each node of axis d moved. One pass over the data serves them all."""
+    obs, space = fit.solution.obs, fit.solution.space
+    variants = _moved_nodes(space.axes[d])
+    grids, nodes = list(space.grids), space.grids[d]
+    grids[d] = np.unique(np.clip([nodes, *variants], nodes[0], nodes[-1]))
+    assembler = Assembler(obs, space, grids)
+    for moved in variants:
+        other = space.with_nodes(d, moved)
+        solution = Solution(Problem(obs, other, assembler), fit.solution.tuning)
+        yield other, replace(fit, solution=solution).coef
+
+
+def _moved_nodes(axis: Axis) -> list[Array]:
+    nodes = axis.nodes
+    step = (nodes[-1] - nodes[0]) / (10 * len(nodes))
+    room = np.diff(nodes, append=np.inf)
+    shifts = np.diag(np.where(step < room * (1 - 1e-6), step, room / 2))  # never pass the next node
+    if axis.boundary == "periodic":  # the two ends are one node
+        shifts[0, -1] = shifts[0, 0]
+        shifts = shifts[:-1]
+    return list(nodes + shifts)

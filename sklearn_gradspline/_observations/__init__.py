@@ -1,0 +1,1 @@
+"""Layer 1: checked input, then weighted observations in the unit box."""

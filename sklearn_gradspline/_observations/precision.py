@@ -1,0 +1,112 @@
+"""Turn covariances into weights, setting apart what was measured exactly."""
+
+import numpy as np
+from scipy import linalg
+
+from .._typing import Array, Mask
+from .measurements import reject_rows, variances_of
+
+# A variance counts as zero below this share of the typical one,
+_ZERO_VARIANCE = 1e-12
+# and so does an eigenvalue of a correlation matrix below this.
+_ZERO_EIGENVALUE = 1e-7
+# Asymmetry and negative eigenvalues up to here are rounding, even in single precision.
+_ROUNDING = 1e-5
+
+#: Weights, in the form of the covariance that they came from, and their rank.
+Precision = tuple[Array, int]
+
+
+def typical(positive: Array) -> float:
+    """Return the geometric mean of the entries above zero, or 0 if there are none."""
+    if min(positive.strides, default=1) == 0 and positive.ndim == 1:  # one number, broadcast
+        positive = positive[:1]
+    if positive.size and not positive.min() > 0:
+        positive = positive[positive > 0]
+    return float(np.exp(np.log(positive).mean())) if positive.size else 0.0
+
+
+def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precision, Precision]:
+    """Invert a covariance on the (n, D) components that are present.
+
+    Returns weights for the noisy directions, and for the directions of zero variance. The
+    latter are weighted like a typical observation, or by 1 / `fallback` (D,) if there is none.
+    """
+    variances = variances_of(cov)
+    if not present.all():
+        variances = np.where(present, variances, 0.0)
+    usual = np.array([typical(v) or f for v, f in zip(variances.T, fallback, strict=True)])
+    noisy = np.array([v > _ZERO_VARIANCE * u for v, u in zip(variances.T, usual, strict=True)]).T
+    if cov.ndim == 2:
+        weights = np.divide(1.0, variances, out=np.zeros(variances.shape, order="F"), where=noisy)
+        exact = present & ~noisy
+        n_exact = np.count_nonzero(exact)
+        return (weights, np.count_nonzero(noisy)), (exact / usual if n_exact else usual, n_exact)
+
+    size = cov.shape[1] if cov.ndim == 3 else present.size
+    # The stack goes last, so that arithmetic on small blocks runs over long rows.
+    std = np.sqrt(np.where(noisy, variances, usual)).reshape(-1, size).T.copy()
+    there = present.reshape(-1, size).T.copy()
+    both, scale = there[:, None] & there, std[:, None] * std
+    correlation = np.where(both, cov.reshape(-1, size, size).transpose(1, 2, 0), 0.0) / scale
+    correlation[np.diag_indices(size)] += ~there
+    inverse, null, n_exact = _invert(np.ascontiguousarray(correlation))
+
+    def restore(matrices: Array) -> Array:
+        return (matrices * both / scale).transpose(2, 0, 1).reshape(cov.shape)
+
+    n_noisy = np.count_nonzero(present) - n_exact
+    return (restore(inverse), n_noisy), (restore(null) if n_exact else usual, n_exact)
+
+
+def _invert(stack: Array) -> tuple[Array, Array, int]:
+    """Return the pseudo-inverses, null projectors and total nullity of (k, k, m) correlations."""
+
+    def reject(bad: Mask, problem: str, remedy: str) -> None:
+        if len(bad) == 1 and bad[0]:
+            raise ValueError(f"sample_cov {problem}. {remedy}.")
+        reject_rows(bad, "sample_cov", problem, remedy)
+
+    reject(
+        ~np.isfinite(stack).all(axis=(0, 1)),
+        "has a covariance that is not finite",
+        "Only variances may be infinite",
+    )
+    reject(
+        np.abs(stack - stack.transpose(1, 0, 2)).max(axis=(0, 1)) > _ROUNDING,
+        "is not symmetric",
+        "Pass a covariance matrix, not a factor of one",
+    )
+    inverse = _positive_inverse(stack)
+    diagonal = inverse[np.diag_indices(len(stack))]
+    doubtful = ~((diagonal > 0) & (diagonal < 1 / _ZERO_EIGENVALUE)).all(axis=0)
+    eigenvalues, vectors = np.linalg.eigh(stack[..., doubtful].transpose(2, 0, 1))
+    indefinite = doubtful.copy()
+    indefinite[doubtful] = eigenvalues[:, 0] < -_ROUNDING
+    reject(
+        indefinite,
+        "is not positive semi-definite",
+        "Check that no correlation exceeds 1 in size, or pass the variances alone",
+    )
+    zero = eigenvalues < _ZERO_EIGENVALUE
+    null = np.zeros(stack.shape)
+    for out, spectrum in ((inverse, ~zero / np.where(zero, 1.0, eigenvalues)), (null, zero)):
+        out[..., doubtful] = ((vectors * spectrum[:, None]) @ vectors.swapaxes(1, 2)).T
+    return inverse, null, np.count_nonzero(zero)
+
+
+def _positive_inverse(stack: Array) -> Array:
+    """Invert (k, k, m) matrices, giving NaN for those that are not positive definite."""
+    if stack.shape[2] == 1:
+        try:
+            return linalg.cho_solve(linalg.cho_factor(stack[..., 0]), np.eye(len(stack)))[..., None]
+        except linalg.LinAlgError:
+            return np.full(stack.shape, np.nan)
+    # Gauss-Jordan on all blocks at once: numpy.linalg is ten times slower, and fails as a whole.
+    work = stack.copy()
+    for k in range(len(work)):
+        pivot = 1 / np.where(work[k, k] > 1e-30, work[k, k], np.nan)
+        row = work[k] * pivot
+        work -= row[:, None] * work[k]
+        work[k], work[:, k], work[k, k] = row, row, -pivot
+    return -work

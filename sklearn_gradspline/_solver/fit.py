@@ -1,0 +1,196 @@
+"""One fit, from start to finish: choose the space, tune, constrain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._observations.observations import Observations
+from .._resources import one_blas_thread
+from .._spline.axis import Axis, fewest_nodes
+from .._spline.layout import Cost
+from .._spline.placement import place_nodes
+from .._spline.space import Space
+from .._typing import Array
+from ..exceptions import UndeterminedFitError
+from .evidence import axis_strengths
+from .monotonic import make_monotonic
+from .problem import Problem, Solution, Tuning
+from .refinement import MOST_NODES, MOST_WORK, refine, tune_from_coarse
+from .selection import best_counts
+from .tuning import nominal_scales, tune
+
+_MOST_AXES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What the user asked for, with one entry per axis."""
+
+    #: Nodes in unit coordinates, or their number, or None to choose them.
+    nodes: Sequence[Array | int | None]
+    placements: Sequence[str]
+    degrees: Sequence[int]
+    boundaries: Sequence[str]
+    smoothing: Array  #: NaN to choose it.
+    signs: Sequence[int]
+
+    @property
+    def automatic(self) -> list[int]:
+        """The axes whose nodes are to be chosen."""
+        return [d for d, nodes in enumerate(self.nodes) if nodes is None]
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether there is a penalty."""
+        return bool(np.any(self.smoothing != 0))
+
+    def counts(self, cells: int = 0) -> list[int]:
+        """Return the node counts, giving automatic axes this many cells or as few as they allow."""
+        return [
+            max(cells + 1, fewest_nodes(degree, boundary))
+            if nodes is None
+            else (nodes if isinstance(nodes, int) else len(nodes))
+            for nodes, degree, boundary in zip(self.nodes, self.degrees, self.boundaries, strict=True)
+        ]
+
+    def cost(self, counts: Sequence[int], dense: bool) -> Cost:
+        """Return the cost of the space with these node counts."""
+        return Cost.of(counts, self.degrees, self.boundaries, dense)
+
+    def build(self, obs: Observations, counts: Sequence[int]) -> Space:
+        """Return the space with these node counts."""
+        axes = []
+        for d, nodes in enumerate(self.nodes):
+            if not isinstance(nodes, np.ndarray):
+                nodes = place_nodes(obs, d, counts[d], self.placements[d])
+            axes.append(Axis(nodes, self.degrees[d], self.boundaries[d], obs.dense))
+        return Space(axes)
+
+    def best_counts(self, obs: Observations, most_work: float, most_nodes: int) -> Sequence[int]:
+        """Return the node counts that suit a fit without a penalty."""
+        self.require_enough(obs)
+        return best_counts(
+            obs, lambda c: self.build(obs, c), self.counts(), self.automatic, most_work, most_nodes
+        )
+
+    def require_enough(self, obs: Observations) -> None:
+        """Refuse a fit that has too few observations, or is too large, before any work."""
+        cost = self.cost(self.counts(), obs.dense)
+        parameters = cost.size - (not obs.has_values)
+        if not self.smoothed and obs.count < parameters:
+            raise UndeterminedFitError(
+                f"The fit is undetermined: y holds {obs.count} observations, fewer than the "
+                f"{parameters} parameters of n_nodes={list(cost.counts)}. Use fewer nodes, add "
+                "data, or set smoothing='auto'."
+            )
+        cost.require()
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A finished fit."""
+
+    solution: Solution
+    signs: Sequence[int]
+    #: False if the automatic nodes ran out of room while the fit was still improving.
+    resolved: bool = True
+
+    @cached_property
+    def coef(self) -> Array:
+        """The coefficients, constraints included."""
+        s = self.solution
+        return make_monotonic(s.space, s.precision, s.coef, self.signs) if any(self.signs) else s.coef
+
+    @cached_property
+    def _nominal(self) -> Array:
+        return nominal_scales(self.solution.problem, self.solution.penalty is not None)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on the stated variances with which the smoothing was chosen."""
+        tuning = self.solution.tuning
+        return self._nominal[0] / tuning.scales[0] if tuning.inflated else 1.0
+
+    @cached_property
+    def chi2(self) -> tuple[float, float]:
+        """χ² by the given errors, and by the errors that the result's rest on."""
+        s = self.solution
+        noise = np.array([group.noise for group in s.obs.groups])
+        used = np.where(noise == "stated", self._nominal, s.tuning.scales)
+        chi2 = s.exact_chi2(self.coef)
+        return float(np.where(noise == "relative", 1.0, used) @ chi2), float(used @ chi2)
+
+    def noise_scale(self) -> Array:
+        """Return the estimated factor on each component's standard deviation."""
+        obs = self.solution.obs
+        result = np.ones(len(obs.U))
+        for group, scale in zip(obs.groups, self.solution.tuning.scales, strict=True):
+            if group.noise in ("relative", "unknown"):
+                result[list(group.components)] = np.sqrt(group.unit / scale)
+        return result
+
+    def smoothing(self) -> Array:
+        """Return the smoothing along each axis, averaged in the log."""
+        s = self.solution
+        if s.tuning.roughness is None:
+            return np.zeros(len(s.space.axes))
+        means = [
+            np.exp(np.average(np.log(w), weights=np.diff(grid))) if w.all() else 0.0
+            for w, grid in zip(s.tuning.roughness, s.space.grids, strict=True)
+        ]
+        return means / axis_strengths(s.problem, s.tuning.scales)
+
+
+def fit(obs: Observations, plan: Plan) -> Fit:
+    """Fit the observations."""
+    if not plan.smoothed:
+        return Fit(_fit_plain(obs, plan), plan.signs)
+    too_many_axes = len(plan.automatic) > _MOST_AXES
+    if too_many_axes:  # even one cubic piece has 4^D coefficients, but a straight one has 2^D
+        straight = [d in plan.automatic and b == "free" for d, b in enumerate(plan.boundaries)]
+        plan = replace(
+            plan,
+            boundaries=["natural" if s else b for s, b in zip(straight, plan.boundaries, strict=True)],
+            degrees=[3 if s else k for s, k in zip(straight, plan.degrees, strict=True)],
+        )
+    plan.require_enough(obs)
+    _require_noise_estimate(obs, obs.count - 2 * len(obs.U))
+    if too_many_axes or not plan.automatic:
+        trial = tune_from_coarse(obs, plan.build(obs, plan.counts()), plan.smoothing)
+        return Fit(trial.solution, plan.signs, resolved=not too_many_axes)
+    space = plan.build(obs, _first_counts(obs, plan))
+    trial, resolved = refine(obs, space, plan.automatic, plan.smoothing)
+    return Fit(trial.solution, plan.signs, resolved)
+
+
+def _fit_plain(obs: Observations, plan: Plan) -> Solution:
+    plan.require_enough(obs)
+    counts = plan.best_counts(obs, MOST_WORK / 10, MOST_NODES) if plan.automatic else plan.counts()
+    space = plan.build(obs, counts)
+    with one_blas_thread(space.layout.cost.small):
+        problem = Problem(obs, space)
+        solution = Solution(problem, Tuning(np.ones(len(obs.groups))))
+        solution.require_determined()
+    if all(group.noise == "stated" for group in obs.groups):
+        return solution
+    _require_noise_estimate(obs, obs.count - solution.n_parameters)
+    return tune(problem, plan.smoothing).solution
+
+
+def _require_noise_estimate(obs: Observations, dof: float) -> None:
+    if dof < 1 and obs.groups[0].noise in ("unknown", "relative"):
+        raise UndeterminedFitError(
+            f"The noise level is undetermined: y holds only {obs.count} observations. Pass "
+            "sample_cov with absolute_sigma=True, use fewer nodes, or add data."
+        )
+
+
+def _first_counts(obs: Observations, plan: Plan) -> list[int]:
+    """Start as fine as is cheap, so that no broad feature can hide between the nodes."""
+    size = np.clip(obs.count / 20, 250, 700)
+    for cells in (32, 24, 16, 12, 8, 6, 4, 3, 2):
+        if plan.cost(plan.counts(cells), obs.dense).size <= size:
+            return plan.counts(cells)
+    return plan.counts(1)

@@ -1,0 +1,154 @@
+"""Penalised least squares on one spline space, for given weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from .._observations.observations import Observations
+from .._spline.penalty import AxisPenalty, Penalty
+from .._spline.space import Space
+from .._typing import Array
+from ..exceptions import UndeterminedFitError
+from .assembly import Assembler
+from .banded import Cholesky
+
+# With a unit diagonal, a smallest eigenvalue under this is lost in the rounding of AᵀWA.
+_SINGULAR = 1e-12
+# The prior lets a slope be this many times the steepest that was measured.
+_SLOPE_RANGE = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The weights in  Σ_g scales[g] χ²_g + cᵀ P c."""
+
+    scales: Array  #: (groups,)
+    #: The weight of the roughness in each cell of each axis. None for no penalty at all.
+    roughness: list[Array] | None = None
+    #: Whether the stated errors were found to be far too small, and `scales` corrects them.
+    inflated: bool = False
+
+
+class Problem:
+    """Observations, a space, and the normal equations that join them."""
+
+    def __init__(self, obs: Observations, space: Space, assembler: Assembler | None = None) -> None:
+        self.obs, self.space = obs, space
+        self.normals = (assembler or Assembler(obs, space)).normals(space)
+
+    @cached_property
+    def penalty_parts(self) -> list[AxisPenalty]:
+        """The penalty's integrals along each axis."""
+        return [AxisPenalty(axis) for axis in self.space.axes]
+
+    def equations(self, tuning: Tuning) -> tuple[Array, Array, Penalty | None]:
+        """Return the stencil of H = Σ scale AᵀWA + P, the right-hand side, and P."""
+        precision, rhs = np.zeros(self.space.stencil_shape), np.zeros(self.space.size)
+        for scale, normal in zip(tuning.scales, self.normals, strict=True):
+            precision += scale * normal.gram
+            rhs += scale * normal.rhs
+        if tuning.roughness is None:
+            return precision, rhs, None
+        total = tuning.scales @ self.obs.strengths.sum(axis=1)
+        variance = np.max(1 / (tuning.scales * self.obs.mean_weights))
+        # The second term keeps the prior above the rounding of the data's own weight.
+        epsilon = 1 / (_SLOPE_RANGE**2 * max(self.obs.signal, variance)) + 1e-18 * total
+        penalty = Penalty(self.space, self.penalty_parts, tuning.roughness, epsilon)
+        return precision + penalty.stencil(), rhs, penalty
+
+
+class Solution:
+    """The minimum, with H factorised. Raises `UndeterminedFitError` if H is singular."""
+
+    def __init__(self, problem: Problem, tuning: Tuning) -> None:
+        self.problem, self.tuning = problem, tuning
+        self.obs, self.space = obs, space = problem.obs, problem.space
+        self.precision, rhs, self.penalty = problem.equations(tuning)
+        entries, diagonal = space.diagonal_entries, space.diagonal(self.precision)
+        # Gradients leave the constant open. Tying down one coefficient changes no difference, nor
+        # the error of one, and the best measured coefficient costs the fewest digits.
+        self._pin = 1.0
+        if not obs.has_values:
+            self._pin = diagonal.max()
+            self.precision.flat[entries[diagonal.argmax()]] += self._pin
+        # With a penalty H is positive definite in theory, so a failure is rounding: nudge it.
+        for nudge in (1e-14, 1e-12, None) if self.penalty else (None,):
+            try:
+                self.factor = Cholesky(space, self.precision)
+                break
+            except LinAlgError:
+                if nudge is None:
+                    raise self._undetermined(diagonal == diagonal.min()) from None
+                self.precision.flat[entries] += nudge * diagonal
+        self.coef = self.factor.solve(rhs)
+
+    @property
+    def log_det(self) -> float:
+        """The log determinant of H, with the constant left out if the data leave it open."""
+        return self.factor.log_det - np.log(self._pin)
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The stencil of H⁻¹."""
+        return self.factor.inverse()
+
+    @cached_property
+    def leverages(self) -> Array:
+        """The effective number of parameters that each group determines."""
+        if self.penalty is None and len(self.obs.groups) == 1:
+            return np.array([self.space.size - (not self.obs.has_values)], dtype=float)
+        traces = [np.vdot(self.inverse, normal.gram) for normal in self.problem.normals]
+        return self.tuning.scales * traces
+
+    @property
+    def n_parameters(self) -> float:
+        """The number of free parameters, which is an effective one under a penalty."""
+        if self.penalty is None:
+            return self.space.size - (not self.obs.has_values)
+        return min(float(self.leverages.sum()), self.obs.count)
+
+    @cached_property
+    def pulls(self) -> Array:
+        """Aᵀ W (A c - y) for each group, (groups, size)."""
+        normals = self.problem.normals
+        return np.array([self.space.multiply(n.gram, self.coef) - n.rhs for n in normals])
+
+    @cached_property
+    def chi2(self) -> Array:
+        """Each group's χ² before scaling, to an accuracy that is enough for choosing weights."""
+        normals = self.problem.normals
+        squares = np.array([normal.squares for normal in normals])
+        chi2 = (self.pulls - [normal.rhs for normal in normals]) @ self.coef + squares
+        cancels = self.tuning.scales @ squares > 1e10 or np.any(chi2 < 1e-9 * squares)
+        return self.exact_chi2(self.coef) if cancels else chi2
+
+    def exact_chi2(self, coef: Array) -> Array:
+        """Return each group's χ² before scaling, from a pass over the data."""
+        residuals = self.space.evaluate(coef, self.obs.U, self.obs.orders)
+        residuals -= self.obs.targets
+        return np.array([group.chi2(residuals) for group in self.obs.groups])
+
+    def require_determined(self) -> None:
+        """Judge by conditioning: a singular matrix often survives its factorisation."""
+        diagonal = self.space.diagonal(self.precision)
+        if diagonal.min() < _SINGULAR**2 * diagonal.max():
+            raise self._undetermined(diagonal == diagonal.min())
+        root, mode = np.sqrt(diagonal), np.cos(np.arange(self.space.size) ** 2.0)
+        for _ in range(3):  # inverse iteration
+            mode = root * self.factor.solve(root * mode / np.linalg.norm(mode))
+        if not np.linalg.norm(mode) < 1 / _SINGULAR:
+            raise self._undetermined(np.abs(mode))
+
+    def _undetermined(self, weakness: np.ndarray) -> UndeterminedFitError:
+        index = np.unravel_index(np.argmax(weakness), self.space.shape)
+        where = ", ".join(
+            f"{i / max(size - 1, 1):.0%} along axis {d}"
+            for d, (i, size) in enumerate(zip(index, self.space.shape, strict=True))
+        )
+        return UndeterminedFitError(
+            f"The fit is undetermined: the points in X do not fix the spline with "
+            f"n_nodes={list(self.space.layout.cost.counts)}, least of all near {where}. Use "
+            "fewer nodes, move nodes to where the data are, or set smoothing='auto'."
+        )

@@ -1,0 +1,71 @@
+"""Automatic nodes without a penalty: the counts with the best information criterion."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._observations.observations import Observations
+from .._resources import one_blas_thread
+from .._spline.layout import Cost
+from .._spline.space import Space
+from ..exceptions import UndeterminedFitError
+from .problem import Problem, Solution, Tuning
+
+
+def best_counts(
+    obs: Observations,
+    build: Callable[[Sequence[int]], Space],
+    fewest: Sequence[int],
+    automatic: Sequence[int],
+    most_work: float,
+    most_nodes: int,
+) -> tuple[int, ...]:
+    """Grow the `automatic` axes from `fewest` nodes for as long as the criterion falls.
+
+    `build` makes the space for given counts. A feature may not show until well after the next
+    step, so the search looks further ahead before it gives up.
+    """
+    counts, axes = tuple(fewest), build(fewest).axes
+    seen: dict[tuple[int, ...], float] = {}
+
+    def rate(trial: tuple[int, ...]) -> float:
+        if trial not in seen:
+            cost = Cost.like(axes, trial)
+            small = cost.work <= most_work and max(trial[d] for d in automatic) <= most_nodes
+            fits = small and cost.size < obs.count and cost.floats < 5e7
+            seen[trial] = _criterion(obs, build(trial)) if fits else np.inf
+        return seen[trial]
+
+    def grown(factor: float, which: Sequence[int]) -> tuple[int, ...]:
+        return tuple(int(np.ceil(c * factor)) if d in which else c for d, c in enumerate(counts))
+
+    moves = [[d] for d in automatic] + [list(automatic)]
+    with one_blas_thread():
+        while True:
+            for factor in (1.4, 1.1, 2.0, 3.0):
+                trial = min((grown(factor, move) for move in moves), key=rate)
+                if rate(trial) < rate(counts):
+                    counts = trial
+                    break
+            else:
+                return counts
+
+
+def _criterion(obs: Observations, space: Space) -> float:
+    """Return Akaike's criterion, with the noise scale fitted where it is not known or too small."""
+    try:
+        solution = Solution(Problem(obs, space), Tuning(np.ones(len(obs.groups))))
+        solution.require_determined()
+    except UndeterminedFitError:
+        return np.inf
+    p, total = solution.n_parameters, obs.count
+    criterion = 2 * p
+    for group, chi2, normal in zip(obs.groups, solution.chi2, solution.problem.normals, strict=True):
+        n, stated = group.count, group.noise == "stated"
+        if stated and chi2 <= n:
+            criterion += chi2
+        elif group.noise != "exact" or len(obs.groups) == 1:
+            criterion += n + n * np.log(max(chi2, 1e-20 * normal.squares, 1e-300) / n)
+            if not stated:  # the small-sample correction for a fitted variance
+                criterion += n / total * 2 * p * (p + 1) / max(total - p - 1, 1e-3)
+    return float(criterion)

@@ -1,0 +1,205 @@
+"""The spline basis along one axis."""
+
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.interpolate import BSpline
+from scipy.special import comb
+
+from .._typing import Array, Index
+from .cells import bernstein
+
+# The derivatives that vanish at the left and right ends of a natural spline, by degree.
+# Degree 4 is the paper's Appendix A.
+_NATURAL = {1: ((), ()), 3: ((2,), (2,)), 4: ((2, 3), (3,)), 5: ((3, 4), (3, 4))}
+
+
+def basis_size(n_nodes: int, degree: int, boundary: str) -> int:
+    """Count the free coefficients along an axis."""
+    return {"free": n_nodes + degree - 1, "natural": n_nodes, "periodic": n_nodes - 1}[boundary]
+
+
+def fewest_nodes(degree: int, boundary: str) -> int:
+    """Return the smallest node count that defines a spline."""
+    return 3 if boundary == "periodic" or (boundary, degree) == ("natural", 5) else 2
+
+
+def piece_degree(n_nodes: int, degree: int, boundary: str) -> int:
+    """Return the degree of the pieces: a natural spline on two nodes is a straight line."""
+    return 1 if (boundary, n_nodes) == ("natural", 2) else degree
+
+
+def rows_matrix(values: Array, columns: Index, n_columns: int) -> sparse.csr_array:
+    """Make a sparse matrix from (m, w) values and columns. Repeated columns add up."""
+    m, w = values.shape
+    return sparse.csr_array(
+        (values.ravel(), columns.ravel(), np.arange(0, m * w + 1, w)), shape=(m, n_columns)
+    )
+
+
+def gauss_points(edges: Array, count: int) -> tuple[Array, Array]:
+    """Return Gauss-Legendre points and weights, `count` in each interval between the edges."""
+    t, weights = _gauss(count)
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * t).ravel(), (widths * weights).ravel()
+
+
+@cache
+def _gauss(count: int) -> tuple[Array, Array]:
+    points, weights = np.polynomial.legendre.leggauss(count)
+    return (points + 1) / 2, weights / 2
+
+
+@cache
+def _interpolator(degree: int) -> Array:
+    """Map values at the Gauss points of a cell to Bernstein coefficients."""
+    return np.linalg.inv(bernstein(_gauss(degree + 1)[0], degree).T)
+
+
+@cache
+def _convolution(degree: int) -> Array:
+    """Map the outer product of two Bernstein coefficient vectors to that of their product."""
+    powers = np.add.outer(np.arange(degree + 1), np.arange(degree + 1)).ravel()
+    return (np.arange(2 * degree + 1)[:, None] == powers).astype(float)
+
+
+class Axis:
+    """B-splines on the given nodes, combined so that they meet the boundary condition.
+
+    The basis functions sum to 1, and each cell meets at most degree + 1 of them. A symmetric
+    matrix on this axis is held as a vector over `pairs`: the (i, j) that share a cell, or all
+    of them if `dense`, in lexicographic order.
+    """
+
+    def __init__(self, nodes: Array, degree: int, boundary: str, dense: bool = False) -> None:
+        self.nodes, self.degree, self.boundary, self.dense = nodes, degree, boundary, dense
+        self.size = basis_size(len(nodes), degree, boundary)
+        self.order = k = piece_degree(len(nodes), degree, boundary)
+        self.n_cells = cells = len(nodes) - 1
+        self._maps: dict[Any, sparse.csr_array] = {}
+
+        # `expand` gives the plain B-spline coefficients from the free ones.
+        plain = np.arange(cells + k)
+        row, column, weight = plain, plain, np.ones(cells + k)
+        first, width = np.arange(cells), k + 1
+        if boundary == "periodic":
+            turns, node = np.divmod(np.arange(-k, cells + k + 1), cells)
+            self.knots = nodes[node] + turns
+        else:
+            self.knots = np.concatenate([np.full(k, nodes[0]), nodes, np.full(k, nodes[-1])])
+        if boundary == "natural":
+            row, column, weight = self._eliminate_ends()
+            width = min(width, self.size)
+            first = np.clip(first - len(_NATURAL[k][0]), 0, self.size - width)
+        self._expansion = (weight, (row, column % self.size))
+
+        # Functions `width` apart never share a cell, so one spline with `width` components
+        # evaluates them all: component c holds the functions whose number is c modulo `width`.
+        packed = np.zeros((cells + k, width))
+        np.add.at(packed, (row, column % width), weight)
+        self._packed = BSpline.construct_fast(self.knots, packed, k)
+        self._members = (first[:, None] + (np.arange(width) - first[:, None]) % width) % self.size
+
+    def _eliminate_ends(self) -> tuple[Index, Index, Array]:
+        """Solve the natural end conditions for the outermost B-spline coefficients."""
+        k, total = self.order, self.n_cells + self.order
+        left, right = _NATURAL[k]
+        kept = np.arange(len(left), total - len(right))
+        if k == 1:
+            return kept, kept, np.ones(total)
+        near = np.unique(np.r_[: k + 1, total - k - 1 : total])
+        splines = BSpline.construct_fast(self.knots, np.equal.outer(range(total), near) * 1.0, k)
+        conditions = np.array(
+            [splines(self.nodes[0], nu) for nu in left]
+            + [splines(self.nodes[-1], nu) for nu in right]
+        )
+        conditions /= np.abs(conditions).max(axis=1, keepdims=True)
+        outer = (near < kept[0]) | (near > kept[-1])
+        solved = -np.linalg.solve(conditions[:, outer], conditions[:, ~outer])
+        i, j = np.nonzero(solved)
+        return (
+            np.concatenate([kept, near[outer][i]]),
+            np.concatenate([kept, near[~outer][j]]) - len(left),
+            np.concatenate([np.ones(len(kept)), solved[i, j]]),
+        )
+
+    def with_nodes(self, nodes: Array) -> "Axis":
+        """Return the same kind of axis on other nodes."""
+        return Axis(nodes, self.degree, self.boundary, self.dense)
+
+    @cached_property
+    def expand(self) -> sparse.csr_array:
+        """The map from free coefficients to those of the B-splines on `knots`."""
+        return sparse.csr_array(self._expansion, shape=(self.n_cells + self.order, self.size))
+
+    @cached_property
+    def pairs(self) -> tuple[Index, Index]:
+        """The rows and columns at which a matrix on this axis may be non-zero."""
+        shared = self._members[:, :, None] * self.size + self._members[:, None, :]
+        return np.divmod(np.arange(self.size**2) if self.dense else np.unique(shared), self.size)
+
+    def local(self, u: Array, nu: int = 0) -> tuple[Array, Index]:
+        """Return the nu-th derivatives and the numbers of the functions that reach each u."""
+        if self.boundary == "periodic":
+            u = np.minimum(self.nodes[0] + (u - self.nodes[0]) % 1.0, self.nodes[-1])
+        return self._packed(u, nu), self._members[np.searchsorted(self.nodes[1:-1], u, "right")]
+
+    def design(self, u: Array, nu: int = 0) -> sparse.csr_array:
+        """Return the (m, size) matrix of nu-th derivatives at u."""
+        return rows_matrix(*self.local(u, nu), self.size)
+
+    def integral(self, lower: float, upper: float) -> Array:
+        """Integrate every basis function exactly from `lower` to `upper`."""
+        if self.boundary == "periodic":
+            turns, length = divmod(upper - lower, 1.0)
+            start = lower % 1.0
+            whole = turns * self._integral(0.0, 1.0, self.nodes)
+            return whole + self._integral(start, start + length, np.r_[self.nodes, self.nodes + 1])
+        return self._integral(lower, upper, self.nodes)
+
+    def _integral(self, lower: float, upper: float, breaks: Array) -> Array:
+        edges = np.r_[lower, breaks[(breaks > lower) & (breaks < upper)], upper]
+        points, weights = gauss_points(edges, self.order)
+        return self.design(points).T @ weights
+
+    def _pieces(self, grid: Array, nu: int) -> tuple[Array, Index]:
+        """Return Bernstein coefficients (cells, degree + 1, w) and function numbers (cells, w)."""
+        count = self.order + 1
+        values, members = self.local(gauss_points(grid, count)[0], nu)
+        pieces = _interpolator(self.order) @ values.reshape(len(grid) - 1, count, -1)
+        return pieces, members[count // 2 :: count]
+
+    def piece_map(self, grid: Array, nu: int, elevate: bool = False) -> sparse.csr_array:
+        """Map coefficients to the Bernstein coefficients of the nu-th derivative in each cell.
+
+        `grid` must hold every node that lies inside it. `elevate` doubles the degree.
+        """
+        key = (grid.tobytes(), nu, "elevated" if elevate else "plain")
+        if key not in self._maps:
+            k = self.order
+            pieces, members = self._pieces(grid, nu)
+            if elevate:  # multiply by 1 = (t + (1 - t))^k
+                pieces = _convolution(k).reshape(-1, k + 1, k + 1) @ comb(k, range(k + 1)) @ pieces
+            self._maps[key] = self._per_cell(pieces, members, self.size)
+        return self._maps[key]
+
+    def product_map(self, grid: Array, a: int, b: int) -> sparse.csr_array:
+        """Map a matrix M to the Bernstein coefficients of Σ M_ij φ_i^(a) φ_j^(b) in each cell."""
+        key = (grid.tobytes(), a, b)
+        if key not in self._maps:
+            left, members = self._pieces(grid, a)
+            right = left if a == b else self._pieces(grid, b)[0]
+            cells, count, width = left.shape
+            outer = left[:, :, None, :, None] * right[:, None, :, None, :]
+            products = _convolution(self.order) @ outer.reshape(cells, count**2, width**2)
+            wanted = (members[:, :, None] * self.size + members[:, None, :]).reshape(cells, -1)
+            codes = self.pairs[0] * self.size + self.pairs[1]
+            self._maps[key] = self._per_cell(products, np.searchsorted(codes, wanted), len(codes))
+        return self._maps[key]
+
+    @staticmethod
+    def _per_cell(blocks: Array, columns: Index, n_columns: int) -> sparse.csr_array:
+        repeated = np.repeat(columns, blocks.shape[1], axis=0)
+        return rows_matrix(blocks.reshape(repeated.shape), repeated, n_columns)

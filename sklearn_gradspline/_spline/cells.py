@@ -1,0 +1,126 @@
+"""Passes over many points, cell by cell, as batches of small matrix products.
+
+A piecewise polynomial on a grid is held as a tensor with one dimension per axis, running over
+(cell, i): the coefficient of t^i (1 - t)^(degree - i), where t is the position in the cell.
+These Bernstein polynomials are positive, so sums over points lose no digits.
+`evaluate` and `moments` are each other's transpose.
+"""
+
+from collections.abc import Iterator, Sequence
+from math import prod
+
+import numpy as np
+
+from .._typing import Array, Index, Mask
+
+_SORT_CHUNK = 2**17  # points sorted at once
+_BATCH_FLOATS = 2**17  # working set of one batch: it should stay in the cache
+_LARGEST_TILE = 256
+
+
+def bernstein(t: Array, degree: int) -> Array:
+    """Return t^i (1 - t)^(degree - i) for i = 0 .. degree, along a new first dimension."""
+    out = np.empty((degree + 1, *t.shape))
+    out[0] = 1.0
+    for i in range(degree):
+        np.multiply(out[i], t, out=out[i + 1])
+    s = 1.0 - t
+    power = s.copy()
+    for i in reversed(range(degree)):
+        out[i] *= power
+        power *= s
+    return out
+
+
+def moments(
+    grids: Sequence[Array], degrees: Sequence[int], U: Array, columns: Sequence[Array]
+) -> list[Array]:
+    """For each (n,) column, sum column × polynomial over the (D, n) points in each cell."""
+    shape, powers = [len(grid) - 1 for grid in grids], [degree + 1 for degree in degrees]
+    D = len(grids)
+    sums = np.zeros((prod(shape), len(columns) * prod(powers)))
+    for cell, point, real, bases in _tiles(grids, degrees, U, len(columns)):
+        weights = np.stack([column[point] for column in columns])
+        weights *= real
+        left, right = _outer([weights, *bases[: D // 2]]), _outer(bases[D // 2 :])
+        products = (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).reshape(len(cell), -1)
+        first = np.flatnonzero(np.diff(cell, prepend=-1))
+        sums[cell[first]] += np.add.reduceat(products, first) if len(first) < len(cell) else products
+    interleave = [D, *(i for d in range(D) for i in (d, D + 1 + d))]
+    tensors = sums.reshape(*shape, len(columns), *powers).transpose(interleave)
+    return [tensor.reshape(np.multiply(shape, powers)) for tensor in tensors]
+
+
+def evaluate(grids: Sequence[Array], U: Array, fields: Sequence[Array]) -> Array:
+    """Evaluate piecewise polynomials of one shape at (D, n) points, giving (fields, n)."""
+    D = len(grids)
+    shape = [len(grid) - 1 for grid in grids]
+    powers = [size // cells for size, cells in zip(fields[0].shape, shape, strict=True)]
+    split = [size for pair in zip(shape, powers, strict=True) for size in pair]
+    cells_first = [*range(0, 2 * D, 2), *range(1, 2 * D, 2)]
+    table = np.stack([field.reshape(split).transpose(cells_first) for field in fields], axis=D)
+    table = table.reshape(prod(shape), -1, prod(powers[D // 2 :]))
+    out = np.empty((len(fields), U.shape[1]))
+    for cell, point, _, bases in _tiles(grids, [p - 1 for p in powers], U, len(fields)):
+        partial = table[cell] @ _outer(bases[D // 2 :]).transpose(1, 0, 2)
+        partial = partial.reshape(len(cell), len(fields), -1, point.shape[1])
+        left = _outer(bases[: D // 2] or [np.ones((1, *point.shape))])
+        for row, values in zip(out, np.einsum("tfps,pts->fts", partial, left), strict=True):
+            row[point] = values
+    return out
+
+
+def _outer(factors: Sequence[Array]) -> Array:
+    """Take the outer product over the first dimension of each factor."""
+    result = factors[0]
+    for factor in factors[1:]:
+        result = (result[:, None] * factor).reshape(-1, *factor.shape[1:])
+    return result
+
+
+def _locate(grid: Array, u: Array) -> Index:
+    """Find the cell of each u. The end cells reach outwards without limit."""
+    cells = len(grid) - 1
+    width = (grid[-1] - grid[0]) / cells
+    if np.abs(np.diff(grid) - width).max() < 1e-12 * width:
+        return np.clip((u - grid[0]) / width, 0, cells - 1).astype(np.intp)
+    return np.searchsorted(grid[1:-1], u, "right")
+
+
+def _tiles(
+    grids: Sequence[Array], degrees: Sequence[int], U: Array, n_columns: int
+) -> Iterator[tuple[Index, Index, Mask, list[Array]]]:
+    """Sort the points into equal tiles that lie in one cell each, and yield batches of tiles.
+
+    A batch is the cell of each tile (T,), its points (T, S), which of them are not padding
+    (T, S), and for each axis the Bernstein polynomials there (degree + 1, T, S).
+    """
+    shape = [len(grid) - 1 for grid in grids]
+    half, n_cells = len(grids) // 2, prod(shape)
+    left = n_columns * prod(degree + 1 for degree in degrees[:half])
+    right = prod(degree + 1 for degree in degrees[half:])
+    chunk = max(_SORT_CHUNK, 16 * n_cells)
+    for begin in range(0, U.shape[1], chunk):
+        flat = 0
+        for grid, u, cells in zip(grids, U[:, begin : begin + chunk], shape, strict=True):
+            flat = flat * cells + _locate(grid, u)
+        keys = np.asarray(flat).astype(np.min_scalar_type(n_cells))  # small keys get a radix sort
+        order = begin + np.argsort(keys, kind="stable")
+        counts = np.bincount(flat, minlength=n_cells)
+        mean = len(order) / np.count_nonzero(counts)
+        size = int(min(np.ceil(mean + 2 * np.sqrt(mean)), _LARGEST_TILE))
+        per_cell = -(-counts // size)
+        cell = np.repeat(np.arange(n_cells), per_cell)
+        end = np.cumsum(counts)[cell]
+        rank = np.arange(len(cell)) - (np.cumsum(per_cell) - per_cell)[cell]
+        start = end - counts[cell] + size * rank
+        position = np.unravel_index(cell, shape)
+        step = max(1, _BATCH_FLOATS // (size * (left + right) + left * right))
+        for batch in (slice(i, i + step) for i in range(0, len(cell), step)):
+            slot = start[batch, None] + np.arange(size)
+            point = order[np.minimum(slot, end[batch, None] - 1)]
+            bases = []
+            for grid, degree, u, at in zip(grids, degrees, U, position, strict=True):
+                lower, upper = grid[at[batch], None], grid[at[batch] + 1, None]
+                bases.append(bernstein((u[point] - lower) / (upper - lower), degree))
+            yield cell[batch], point, slot < end[batch, None], bases

@@ -1,0 +1,89 @@
+"""An order of the coefficients that makes matrices banded, and what that costs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import prod
+
+import numpy as np
+
+from .._resources import require_memory
+from .._typing import Index
+from .axis import Axis, basis_size, piece_degree
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The size of a fit, known before anything is allocated."""
+
+    counts: tuple[int, ...]  #: Nodes per axis.
+    size: int  #: Coefficients.
+    strides: tuple[int, ...]  #: Of each axis in the band order.
+    bandwidth: int
+    floats: int  #: Numbers held at the peak of the fit.
+
+    @classmethod
+    def of(
+        cls, counts: Sequence[int], degrees: Sequence[int], boundaries: Sequence[str], dense: bool
+    ) -> "Cost":
+        """Work out the cost of a space from its description."""
+        sizes, reaches, pairs, moments = [], [], 1, 1
+        for axis in zip(map(int, counts), map(int, degrees), boundaries, strict=True):
+            size, k = basis_size(*axis), piece_degree(*axis)
+            sizes.append(size)
+            reaches.append(min(size if dense else 2 * k if axis[2] == "periodic" else k, size - 1))
+            pairs *= size * (size if dense else min(2 * k + 1, size))
+            moments *= (axis[0] - 1) * (2 * k + 1)
+        # The band is narrowest when the axis with the most functions per reach varies slowest.
+        strides, stride = [0] * len(sizes), 1
+        for d in sorted(range(len(sizes)), key=lambda d: sizes[d] / max(reaches[d], 1)):
+            strides[d], stride = stride, stride * sizes[d]
+        bandwidth = sum(s * reach for s, reach in zip(strides, reaches, strict=True))
+        floats = 3 * prod(sizes) * (bandwidth + 1) + 8 * pairs + 4 * len(sizes) * moments
+        return cls(tuple(map(int, counts)), prod(sizes), tuple(strides), bandwidth, floats)
+
+    @classmethod
+    def like(cls, axes: Sequence[Axis], counts: Sequence[int] | None = None) -> "Cost":
+        """Work out the cost of these axes, or of such axes with other node counts."""
+        counts = [len(axis.nodes) for axis in axes] if counts is None else counts
+        return cls.of(counts, [a.degree for a in axes], [a.boundary for a in axes], axes[0].dense)
+
+    @property
+    def work(self) -> int:
+        """Floating-point operations in one factorisation."""
+        return self.bandwidth**2 * (self.size - 2 * self.bandwidth // 3)
+
+    @property
+    def small(self) -> bool:
+        """Whether a second BLAS thread would cost more than it gains."""
+        return self.work < 2e9
+
+    def require(self) -> None:
+        """Refuse a fit that is over the memory limit."""
+        require_memory(
+            self.floats,
+            f"A fit with n_nodes={list(self.counts)} ({self.size:.3g} coefficients)",
+            "Use fewer nodes or fewer axes",
+        )
+
+
+class BandLayout:
+    """The map from coefficients and stencils to LAPACK's lower band storage."""
+
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.cost = cost = Cost.like(axes)
+        offsets = [s * _positions(axis) for s, axis in zip(cost.strides, axes, strict=True)]
+        #: The place of each coefficient in the band order.
+        self.position: Index = reduce(np.add.outer, offsets).ravel()
+        row, column = (
+            reduce(np.add.outer, [o[a.pairs[side]] for o, a in zip(offsets, axes, strict=True)])
+            for side in (0, 1)
+        )
+        #: The place of each stencil entry in a flat (size, bandwidth + 1) array.
+        self.entries: Index = np.minimum(row, column) * (cost.bandwidth + 1) + np.abs(row - column)
+
+
+def _positions(axis: Axis) -> Index:
+    """Order the functions of an axis. A ring is flattened, as 0, n - 1, 1, n - 2, ..."""
+    i = np.arange(axis.size)
+    return np.minimum(2 * i, 2 * (axis.size - i) - 1) if axis.boundary == "periodic" else i

@@ -1,0 +1,167 @@
+"""The roughness penalty, which is the precision of a Gaussian prior on the surface.
+
+    P = Σ_d  R_d ⊗ Π_{e ≠ d} B_e
+
+    R_d = ∫ w_d(u) φ‴ φ‴ + ε ∫ φ′ φ′        B_e = ∫ φ φ + μ ∫ φ′ φ′
+
+The weight w_d is constant in each cell of axis d. The term in ε is a very wide prior on the
+slope, for the quadratics that data on a path leave open. The term in μ says that roughness along
+one axis changes slowly along the others. Only the constant goes unpenalised.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.special import beta
+
+from .._typing import Array
+from .axis import Axis, gauss_points
+from .space import Space, along, along_each
+
+import os
+_MU = float(os.environ.get("MU", 0.05))
+_ORDER = int(os.environ.get("ORD", 3))
+
+
+class AxisPenalty:
+    """The integrals along one axis that P is made of."""
+
+    def __init__(self, axis: Axis) -> None:
+        self.axis = axis
+        k, powers = axis.order, np.arange(2 * axis.order + 1)
+        areas = np.outer(np.diff(axis.nodes), beta(powers + 1, 2 * k - powers + 1))
+        integrate = sparse.csr_array(
+            (areas.ravel(), np.arange(areas.size), np.arange(0, areas.size + 1, len(powers)))
+        )
+        mass, slope, rough = (integrate @ axis.product_map(axis.nodes, n, n) for n in (0, 1, _ORDER))
+        self.rough: sparse.csr_array = rough  #: (cells, pairs): ∫ φ‴ φ‴ in each cell
+        self.slope: Array = slope.sum(axis=0)  #: (pairs,)
+        self.base: Array = mass.sum(axis=0) + _MU * self.slope  #: (pairs,)
+        self.base_matrix = sparse.csr_array((self.base, axis.pairs))
+        self.slope_matrix = sparse.csr_array((self.slope, axis.pairs))
+        #: Rows whose squares sum to `rough`. They are free of its cancellation on smooth splines.
+        self.root = self._root(_ORDER)
+        self.rows_per_cell = self.root.shape[0] // axis.n_cells
+
+    def _root(self, nu: int) -> sparse.csr_array:
+        points, weights = gauss_points(self.axis.nodes, max(self.axis.order - nu + 1, 1))
+        return sparse.csr_array(self.axis.design(points, nu).multiply(np.sqrt(weights)[:, None]))
+
+    def per_cell(self, rows: Array) -> Array:
+        """Sum an array whose first dimension runs over the rows of `root`, within each cell."""
+        return rows.reshape(self.axis.n_cells, -1).sum(axis=1)
+
+    @cached_property
+    def _reduced(self) -> tuple[Array, Array, Array]:
+        """A triangular basis in which B is the identity, and the roots of R's two terms there."""
+        lower = linalg.cholesky(self.base_matrix.toarray(), lower=True)
+        unmix = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True).T
+        slope = linalg.qr(self._root(1) @ unmix, mode="r")[0][: len(lower)]
+        return unmix, self.root @ unmix, slope
+
+    @property
+    def log_det_base(self) -> float:
+        """The log determinant of B."""
+        return -2 * float(np.log(np.diag(self._reduced[0])).sum())
+
+    def modes(self, weights: Array, epsilon: float) -> tuple[Array, Array]:
+        """Solve R v = e B v. The last mode is the constant.
+
+        The eigenvalues span too many decades for `eigh`, so they come from an SVD of √R.
+        """
+        unmix, rough, slope = self._reduced
+        scale = np.sqrt(np.repeat(weights, self.rows_per_cell))[:, None]
+        stacked = np.vstack([scale * rough, np.sqrt(epsilon) * slope])
+        _, singular, vectors = linalg.svd(stacked, full_matrices=False, check_finite=False)
+        singular[-1] = 0.0
+        return singular**2, unmix @ vectors.T
+
+
+class Penalty:
+    """P for given cell weights."""
+
+    def __init__(
+        self, space: Space, parts: Sequence[AxisPenalty], weights: Sequence[Array], epsilon: float
+    ) -> None:
+        self.space, self.parts, self.weights, self.epsilon = space, parts, weights, epsilon
+        self._own = [
+            part.rough.T @ w + epsilon * part.slope for part, w in zip(parts, weights, strict=True)
+        ]
+
+    def stencil(self) -> Array:
+        """Return P."""
+        total, bases = self._own[0], self.parts[0].base
+        for own, part in zip(self._own[1:], self.parts[1:], strict=True):
+            total = np.multiply.outer(total, part.base) + np.multiply.outer(bases, own)
+            if part is not self.parts[-1]:
+                bases = np.multiply.outer(bases, part.base)
+        return total
+
+    def _across(self, coef: Array, d: int) -> Array:
+        """Apply B on every axis but d."""
+        others = [None if e == d else part.base_matrix for e, part in enumerate(self.parts)]
+        return along_each(others, coef.reshape(self.space.shape))
+
+    def energy(self, coef: Array) -> tuple[float, list[Array]]:
+        """Return cᵀ P c, and its derivatives by the cell weights."""
+        total, roughness = 0.0, []
+        tensor = coef.reshape(self.space.shape)
+        for d, part in enumerate(self.parts):
+            across = self._across(coef, d)
+            squares = along(part.root, tensor, d) * along(part.root, across, d)
+            roughness.append(part.per_cell(squares.swapaxes(0, d)))
+            total += self.weights[d] @ roughness[d]
+            total += self.epsilon * np.vdot(tensor, along(part.slope_matrix, across, d))
+        return float(total), roughness
+
+    def forces(self, coef: Array, d: int, changes: Array) -> Array:
+        """Return δP c, (size, m), for (cells, m) changes in the weights of axis d."""
+        part = self.parts[d]
+        rough = along(part.root, self._across(coef, d), d)[..., None]
+        scale = np.repeat(changes, part.rows_per_cell, axis=0)
+        scale = np.expand_dims(scale, [e for e in range(len(self.parts)) if e != d])
+        return along(part.root.T, rough * scale, d).reshape(self.space.size, -1)
+
+    def traces(self, stencil: Array) -> list[Array]:
+        """Return the derivatives of tr(M P) by the cell weights."""
+        result = []
+        for d, part in enumerate(self.parts):
+            others = [None if e == d else p.base[None] for e, p in enumerate(self.parts)]
+            result.append(part.rough @ along_each(others, stencil).ravel())
+        return result
+
+
+class Spectrum:
+    """P, diagonalised axis by axis. The constant is left out throughout."""
+
+    def __init__(self, penalty: Penalty) -> None:
+        self._parts = penalty.parts
+        modes = [
+            part.modes(w, penalty.epsilon)
+            for part, w in zip(penalty.parts, penalty.weights, strict=True)
+        ]
+        self._vectors = [vectors for _, vectors in modes]
+        eigenvalues = reduce(np.add.outer, [values for values, _ in modes]).copy()
+        eigenvalues.flat[-1] = np.inf
+        self._variances = 1 / eigenvalues
+        size = eigenvalues.size
+        self.log_det = float(np.log(eigenvalues.flat[:-1]).sum()) + sum(
+            size / part.axis.size * part.log_det_base for part in penalty.parts
+        )
+
+    def traces(self) -> list[Array]:
+        """Return the derivatives of log det P by the cell weights."""
+        result = []
+        for d, (part, vectors) in enumerate(zip(self._parts, self._vectors, strict=True)):
+            variances = self._variances.swapaxes(0, d).reshape(len(vectors), -1).sum(axis=1)
+            result.append(part.per_cell((part.root @ vectors) ** 2 @ variances))
+        return result
+
+    def inverse_form(self, forces: Array) -> Array:
+        """Return Fᵀ P⁻¹ F for (size, m) forces."""
+        tensor = forces.reshape(*self._variances.shape, -1)
+        tensor = along_each([vectors.T for vectors in self._vectors], tensor)
+        whitened = (tensor * np.sqrt(self._variances)[..., None]).reshape(forces.shape)
+        return whitened.T @ whitened

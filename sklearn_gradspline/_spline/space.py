@@ -1,0 +1,149 @@
+"""The tensor product of the axes.
+
+Coefficients are flat vectors in C order. A symmetric matrix on them is held as a *stencil*: a
+tensor with one dimension per axis, running over that axis's `pairs`. A Kronecker product of
+matrices is then an outer product of vectors, and tr(A B) is the dot product of two stencils.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Orders
+from . import cells
+from .axis import Axis, rows_matrix
+from .layout import BandLayout
+
+#: Above this many points, a pass over the cells is faster than a design matrix.
+MANY_POINTS = 512
+
+
+def along(matrix: Any, tensor: Array, axis: int) -> Array:
+    """Multiply one dimension of a tensor by a dense or sparse matrix."""
+    moved = tensor.swapaxes(0, axis)
+    product = matrix @ moved.reshape(len(moved), -1)
+    return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
+
+
+def along_each(matrices: Iterable[Any], tensor: Array) -> Array:
+    """Multiply the leading dimensions of a tensor by one matrix each. None skips a dimension."""
+    for axis, matrix in enumerate(matrices):
+        if matrix is not None:
+            tensor = along(matrix, tensor, axis)
+    return tensor
+
+
+class Space:
+    """All splines on a grid of nodes in the unit box."""
+
+    def __init__(self, axes: Sequence[Axis]) -> None:
+        self.axes = list(axes)
+        self.grids = [axis.nodes for axis in axes]
+        self.shape = tuple(axis.size for axis in axes)
+        self.size = prod(self.shape)
+
+    def with_nodes(self, d: int, nodes: Array) -> "Space":
+        """Return the space with other nodes on axis d."""
+        other = Space([*self.axes[:d], self.axes[d].with_nodes(nodes), *self.axes[d + 1 :]])
+        if other.shape == self.shape:
+            other.layout = self.layout
+        return other
+
+    @cached_property
+    def layout(self) -> BandLayout:
+        """Where each entry of a stencil goes in a band matrix."""
+        return BandLayout(self.axes)
+
+    def design(self, U: Array, orders: Orders, factor: Array | float = 1.0) -> sparse.csr_array:
+        """Return the (m, size) matrix of one derivative at (D, m) points, times a factor per row."""
+        m = U.shape[1]
+        values, columns = (np.ones(m) * factor)[:, None], np.zeros((m, 1), dtype=np.intp)
+        for axis, u, nu in zip(self.axes, U, orders, strict=True):
+            local, members = axis.local(u, nu)
+            values = (values[:, :, None] * local[:, None, :]).reshape(m, -1)
+            columns = (columns[:, :, None] * axis.size + members[:, None, :]).reshape(m, -1)
+        return rows_matrix(values, columns, self.size)
+
+    def row_chunks(self, m: int, n_columns: int = 1) -> Iterable[slice]:
+        """Split m rows so that their design matrix, and `n_columns` numbers each, stay small."""
+        step = max(1, 2**22 // max(n_columns, prod(axis.order + 1 for axis in self.axes)))
+        return (slice(begin, begin + step) for begin in range(0, m, step))
+
+    def evaluate(self, coef: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
+        """Evaluate derivatives of one spline at (D, m) points, giving (derivatives, m)."""
+        if U.shape[1] <= MANY_POINTS:
+            return np.array([self.design(U, orders) @ coef for orders in derivatives])
+        fields = [
+            along_each(
+                [axis.piece_map(axis.nodes, nu) for axis, nu in zip(self.axes, orders, strict=True)],
+                coef.reshape(self.shape),
+            )
+            for orders in derivatives
+        ]
+        return cells.evaluate(self.grids, U, fields)
+
+    def quadratic_form(self, stencil: Array, U: Array, orders: Orders) -> Array:
+        """Return bᵀ M b for each row b of ``design(U, orders)``."""
+        maps = [a.product_map(a.nodes, nu, nu) for a, nu in zip(self.axes, orders, strict=True)]
+        return cells.evaluate(self.grids, U, [along_each(maps, stencil)])[0]
+
+    def project(self, U: Array, derivatives: Sequence[Orders], weights: Array) -> Array:
+        """Return Σ designᵀ · weights, (size, J), for (derivatives, n, J) weights."""
+        total = np.zeros((self.size, weights.shape[2]))
+        for rows in self.row_chunks(U.shape[1]):
+            for orders, channel in zip(derivatives, weights, strict=True):
+                total += self.design(U[:, rows], orders).T @ channel[rows]
+        return total
+
+    def node_values(self, coef: Array) -> Array:
+        """Evaluate a spline on the grid of its nodes."""
+        return along_each([axis.design(axis.nodes) for axis in self.axes], coef.reshape(self.shape))
+
+    def _spread(self, vector: np.ndarray, side: int) -> np.ndarray:
+        """Repeat a vector over the rows (side 0) or columns (side 1) of a stencil."""
+        tensor = vector.reshape(self.shape)
+        for d, axis in enumerate(self.axes):
+            tensor = tensor.take(axis.pairs[side], axis=d)
+        return tensor
+
+    def outer(self, vector: Array) -> Array:
+        """Return the stencil of v vᵀ."""
+        return self._spread(vector, 0) * self._spread(vector, 1)
+
+    def multiply(self, stencil: Array, vector: Array) -> Array:
+        """Return M v."""
+        tensor = stencil * self._spread(vector, 1)
+        for d, axis in enumerate(self.axes):
+            tensor = np.add.reduceat(tensor, np.searchsorted(axis.pairs[0], range(axis.size)), d)
+        return tensor.ravel()
+
+    @cached_property
+    def diagonal_entries(self) -> np.ndarray:
+        """The positions of the diagonal in a flattened stencil."""
+        own = [np.flatnonzero(axis.pairs[0] == axis.pairs[1]) for axis in self.axes]
+        return np.ravel_multi_index(np.ix_(*own), self.stencil_shape).ravel()
+
+    @property
+    def stencil_shape(self) -> tuple[int, ...]:
+        """The shape of a stencil."""
+        return tuple(len(axis.pairs[0]) for axis in self.axes)
+
+    def diagonal(self, stencil: Array) -> Array:
+        """Return the diagonal of M."""
+        return stencil.take(self.diagonal_entries)
+
+    def transpose(self, stencil: Array) -> Array:
+        """Return the stencil of Mᵀ."""
+        for d, axis in enumerate(self.axes):
+            stencil = stencil.take(np.lexsort(axis.pairs), axis=d)
+        return stencil
+
+    def stencil_of(self, matrix: sparse.sparray) -> Array:
+        """Return the stencil of a sparse matrix."""
+        index = np.arange(self.size).reshape(self.shape)
+        rows, columns = self._spread(index, 0), self._spread(index, 1)
+        return sparse.csr_array(matrix)[rows.ravel(), columns.ravel()].reshape(rows.shape)
