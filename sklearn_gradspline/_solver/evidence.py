@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.interpolate import BSpline
 
 from .._spline.axis import Axis
 from .._spline.penalty import Spectrum
@@ -20,11 +21,12 @@ from .._typing import Array
 from .problem import Problem, Solution, Tuning
 
 import os
+_BLEND=float(os.environ.get("BLEND",0.5));_PDEG=int(os.environ.get("PDEG",2))
 _KNOTS = int(os.environ.get("KNOTS", 12))
 # The standard deviation of the log weight's random walk over a whole axis.
 _WALK = float(os.environ.get("WALK", 6.0))
 # How far the penalty may lie above and below the data's weight before rounding swamps the other.
-_HEAVIEST, _HEAVIEST_FIXED, _LIGHTEST = float(os.environ.get("CAP", 1e7)), 1e10, 1e-11
+_HEAVIEST, _HEAVIEST_FIXED, _LIGHTEST = float(os.environ.get("CAP", 1e6)), 1e10, 1e-11
 # Imaginary residuals of zero, by kind of group. They keep exact data exact unless they conflict.
 _EXACT_COUNT, _VALUE_COUNT = 20.0, 0.5
 from .._spline.penalty import _ORDER
@@ -53,10 +55,13 @@ class Profile:
     def __init__(self, axis: Axis, strength: float) -> None:
         cells, ring = axis.n_cells, axis.boundary == "periodic"
         self.count = min(cells, _KNOTS)
-        knots = np.linspace(0, cells if ring else cells - 1, self.count, endpoint=not ring)
         unit = np.eye(self.count)
-        period = cells if ring else None
-        self._hats = np.array([np.interp(range(cells), knots, e, period=period) for e in unit]).T
+        place = (axis.nodes - axis.nodes[0]) / np.ptp(axis.nodes)
+        place = (1 - _BLEND) * place + _BLEND * np.linspace(0, 1, cells + 1)
+        k = min(_PDEG, self.count - 1)
+        spans = self.count if ring else max(self.count - k, 1)
+        splines = BSpline(np.arange(-k, spans + k + 1), unit[np.arange(spans + k) % self.count], k)
+        self._hats = splines(spans * (place[:-1] + place[1:]) / 2)
         steps = np.diff(unit, axis=0, **({"append": unit[:1]} if ring else {}))
         self.prior: Array = steps.T @ steps * len(steps) / _WALK**2
         self._cap = _HEAVIEST * balanced(axis, strength)
@@ -65,7 +70,7 @@ class Profile:
     def parameters(self, weights: Array) -> Array:
         """Return parameters that roughly give these cell weights."""
         logs = np.log(np.clip(weights, self._floor, self._cap))
-        return np.linalg.lstsq(self._hats, logs, rcond=None)[0]
+        return np.linalg.solve(self._hats.T @ self._hats + 0.1 * self.prior, self._hats.T @ logs)
 
     def weights(self, theta: Array) -> tuple[Array, Array]:
         """Return the cell weights, and their (cells, count) derivatives by θ."""

@@ -44,7 +44,7 @@ class Problem:
         return [AxisPenalty(axis) for axis in self.space.axes]
 
     def equations(self, tuning: Tuning) -> tuple[Array, Array, Penalty | None]:
-        """Return the stencil of H = Σ scale AᵀWA + P, the right-hand side, and P."""
+        """Return the stencil of Σ scale AᵀWA, the right-hand side, and P. H is the first plus P."""
         precision, rhs = np.zeros(self.space.stencil_shape), np.zeros(self.space.size)
         for scale, normal in zip(tuning.scales, self.normals, strict=True):
             precision += scale * normal.gram
@@ -56,7 +56,7 @@ class Problem:
         # The second term keeps the prior above the rounding of the data's own weight.
         epsilon = 1 / (_SLOPE_RANGE**2 * max(self.obs.signal, variance)) + 1e-18 * total
         penalty = Penalty(self.space, self.penalty_parts, tuning.roughness, epsilon)
-        return precision + penalty.stencil(), rhs, penalty
+        return precision, rhs, penalty
 
 
 class Solution:
@@ -65,7 +65,8 @@ class Solution:
     def __init__(self, problem: Problem, tuning: Tuning) -> None:
         self.problem, self.tuning = problem, tuning
         self.obs, self.space = obs, space = problem.obs, problem.space
-        self.precision, rhs, self.penalty = problem.equations(tuning)
+        gram, rhs, self.penalty = problem.equations(tuning)
+        self.precision = gram if self.penalty is None else gram + self.penalty.stencil()
         entries, diagonal = space.diagonal_entries, space.diagonal(self.precision)
         # Gradients leave the constant open. Tying down one coefficient changes no difference, nor
         # the error of one, and the best measured coefficient costs the fewest digits.
@@ -83,6 +84,9 @@ class Solution:
                     raise self._undetermined(diagonal == diagonal.min()) from None
                 self.precision.flat[entries] += nudge * diagonal
         self.coef = self.factor.solve(rhs)
+        if self.penalty is not None:  # one step of iterative refinement
+            residual = rhs - space.multiply(gram, self.coef) - self.penalty.multiply(self.coef)
+            self.coef += self.factor.solve(residual)
 
     @property
     def log_det(self) -> float:

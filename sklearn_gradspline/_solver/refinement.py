@@ -1,9 +1,11 @@
 """Automatic nodes under a penalty: halve the cells that need it until the fit stops improving."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from .._observations.observations import Observations
 from .._resources import one_blas_thread
@@ -11,6 +13,7 @@ from .._spline.axis import Axis, gauss_points
 from .._spline.layout import Cost
 from .._spline.space import Space, along
 from .._typing import Array, Index, Mask
+from .banded import Cholesky
 from .evidence import Trial, axis_strengths, balanced
 from .problem import Problem, Solution, Tuning
 from .tuning import tune
@@ -21,6 +24,7 @@ MOST_NODES = 1025
 #: The most work in one factorisation of an automatic space.
 MOST_WORK = 2e10
 _GAIN = float(os.environ.get("GAIN", 0.25))
+_SURPLUS = 1e3
 _REL = float(os.environ.get("REL", 0.05))
 
 
@@ -28,22 +32,24 @@ def refine(
     obs: Observations, space: Space, automatic: Sequence[int], smoothing: Array
 ) -> tuple[Trial, bool]:
     """Fit, refining the `automatic` axes. Also tell whether the data were fully resolved."""
-    best = tune(Problem(obs, space), smoothing)
+    best, untouched = tune(Problem(obs, space), smoothing), set(automatic)
     while True:
-        coarse = best.solution
+        solution = best.solution
         with one_blas_thread():
-            needs = {d: _needs(coarse, d) for d in automatic}
-        splits = _affordable(coarse, {d: need for d, (need, _) in needs.items()})
-        if not any(split.any() for split in splits.values()):
-            return best, all(need.mean() < 10 for need, _ in needs.values())
-        space = coarse.space
-        for d, split in splits.items():
+            needs = {d: _needs(solution, d) for d in automatic}
+        untouched -= {d for d, (need, _) in needs.items() if need.max() > 1}
+        space = solution.space
+        for d in untouched:
+            if _overresolved(solution, d):
+                space = space.with_nodes(d, _thinned(space.grids[d]))
+        for d, split in _affordable(space, obs, {d: needs[d][0] for d in set(needs) - untouched}).items():
             space = space.with_nodes(d, _halved(space.grids[d], split))
-        start = carry_over(coarse, space, {d: missed for d, (_, missed) in needs.items()})
-        finer = tune(Problem(obs, space), smoothing, start)
-        if finer.score > best.score - 1:
-            return (finer if finer.score < best.score + float(os.environ.get("KEEP", 10)) else best), True
-        best = finer
+        if space is solution.space:
+            return best, all(need.mean() < 10 for need, _ in needs.values())
+        start = carry_over(solution, space, {d: missed for d, (_, missed) in needs.items()})
+        previous, best = best, tune(Problem(obs, space), smoothing, start)
+        if abs(best.score - previous.score) < 0.5 and not any(_overresolved(best.solution, d) for d in untouched):
+            return best, True
 
 
 def tune_from_coarse(obs: Observations, space: Space, smoothing: Array) -> Trial:
@@ -53,7 +59,7 @@ def tune_from_coarse(obs: Observations, space: Space, smoothing: Array) -> Trial
     longest, thinned = max(map(len, space.grids)), space
     for d, nodes in enumerate(space.grids):
         if len(nodes) > max(longest // 2, 4):
-            thinned = thinned.with_nodes(d, np.r_[nodes[:-1:2], nodes[-1]])
+            thinned = thinned.with_nodes(d, _thinned(nodes))
     start = None
     if thinned is not space:
         start = carry_over(tune_from_coarse(obs, thinned, smoothing).solution, space, {})
@@ -77,15 +83,28 @@ def _halved(nodes: Array, split: Mask | slice = slice(None)) -> Array:
     return np.union1d(nodes, (nodes[:-1] + nodes[1:])[split] / 2)
 
 
-def _parents(coarse: Axis, fine: Axis) -> Index:
-    return np.searchsorted(coarse.nodes, fine.nodes[1:]) - 1
+def _thinned(nodes: Array) -> Array:
+    return np.r_[nodes[: max(len(nodes) - 2, 1) : 2], nodes[-1]]
+
+
+def _overresolved(solution: Solution, d: int) -> bool:
+    """Whether axis d is so smooth that half the nodes would do, with less rounding and work."""
+    axis, strength = solution.space.axes[d], axis_strengths(solution.problem, solution.tuning.scales)[d]
+    weights = (solution.tuning.roughness or [])[d]
+    enough = axis.n_cells >= (2 if axis.boundary == "free" else 8)
+    return enough and bool(np.all(weights > _SURPLUS * balanced(axis, strength)))
+
+
+def _parents(old: Axis, new: Axis) -> Index:
+    """Return the old cell in which each new one ends."""
+    return np.searchsorted(old.nodes, new.nodes[1:]) - 1
 
 
 def _needs(coarse: Solution, d: int) -> tuple[Array, Mask]:
     """Rate each cell of axis d: above 1, it should be halved.
 
     With all cells halved, the residual r of the finer equations at the present surface says how
-    much each new function would lower the penalised χ²: about r² / H_ii. A heavy penalty can
+    much each new function would lower the penalised χ². A heavy penalty can
     hide a narrow feature from that test, so cells where the data alone pull far harder than
     noise would are marked as having missed something.
     """
@@ -100,38 +119,53 @@ def _needs(coarse: Solution, d: int) -> tuple[Array, Mask]:
     shares = np.abs(new.design((new.nodes[:-1] + new.nodes[1:]) / 2).toarray())
     shares = (shares[::2] + shares[1::2]) / shares.sum(axis=0)
 
+    gram, rhs, penalty = problem.equations(carry_over(coarse, space, {}))
+    assert penalty is not None
+    residual = rhs - space.multiply(gram, coef)
+    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(), residual - penalty.multiply(coef))
+
     def per_cell(per_function: np.ndarray) -> Array:
-        slabs = per_function.reshape(space.shape).swapaxes(0, d).reshape(new.size, -1)
-        return shares @ slabs.sum(axis=1)
+        return shares @ _slabs(per_function.reshape(space.shape), d).sum(axis=1)
 
-    def drops(weights: Tuning) -> tuple[Array, Mask]:
-        precision, rhs, _ = problem.equations(weights)
-        diagonal = space.diagonal(precision)
-        reached = diagonal > 1e-14 * diagonal.max()
-        residual = rhs - space.multiply(precision, coef)
-        return per_cell(reached * residual**2 / np.where(reached, diagonal, 1.0)), reached
-
-    gain, _ = drops(carry_over(coarse, space, {}))
-    pull, reached = drops(replace(tuning, roughness=None))
+    diagonal = space.diagonal(gram)
+    reached = diagonal > 1e-14 * diagonal.max()
+    pull = reached * residual**2 / np.where(reached, diagonal, 1.0)
     noise = max(1.0, tuning.scales @ coarse.chi2 / coarse.obs.count)
-    missed = pull > noise * (3 * per_cell(reached) + 30)
+    missed = per_cell(pull) > noise * (3 * per_cell(reached) + 30)
     need = gain / max(_GAIN, _REL * coarse.n_parameters / old.n_cells)
     return np.where(missed, np.maximum(need, 2.0), need) * (np.diff(old.nodes) > 1e-5), missed
 
 
-def _affordable(coarse: Solution, needs: dict[int, Array]) -> dict[int, Mask]:
+def _slabs(tensor: np.ndarray, d: int) -> np.ndarray:
+    return np.moveaxis(tensor, d, 0).reshape(tensor.shape[d], -1)
+
+
+def _slab_gains(space: Space, d: int, precision: Array, residual: Array) -> Array:
+    """Return rᵀ H⁻¹ r within each slab: the coefficients that share one function on axis d."""
+    rows, columns = space.axes[d].pairs
+    blocks = np.moveaxis(precision, d, 0)[rows == columns]
+    residuals = _slabs(residual.reshape(space.shape), d)
+    if len(space.axes) == 1:
+        return residuals[:, 0] ** 2 / blocks
+    slab, gains = Space(space.axes[:d] + space.axes[d + 1 :]), np.zeros(len(blocks))
+    for i, (block, r) in enumerate(zip(blocks, residuals, strict=True)):
+        with suppress(LinAlgError):  # too ill-conditioned to be worth refining
+            gains[i] = r @ Cholesky(slab, block).solve(r)
+    return gains
+
+
+def _affordable(space: Space, obs: Observations, needs: dict[int, Array]) -> dict[int, Mask]:
     """Choose the neediest cells that fit within the budget."""
-    axes = coarse.space.axes
-    most = max(1500 + coarse.obs.count // 3, 2 * coarse.space.size * (len(needs) < len(axes)))
+    axes = space.axes
+    most = 1500 + obs.count // 3
     bar = 1.0
-    while True:
-        splits = {d: need > bar for d, need in needs.items()}
+    while splits := {d: need > bar for d, need in needs.items() if need.max() > bar}:
         counts = [len(a.nodes) + np.count_nonzero(splits.get(d, 0)) for d, a in enumerate(axes)]
         cost = Cost.like(axes, counts)
-        growth = max(counts[d] / len(axes[d].nodes) for d in needs)
-        if growth == 1 or (bar > 1 and growth < 1.15):  # not worth another fit
-            return {}
-        longest = max(counts[d] for d in needs)
+        if (bar > 1 or not cost.small) and cost.size < 1.15 * space.size:  # not worth another fit
+            break
+        longest = max(counts[d] for d in splits)
         if cost.size <= most and cost.work <= MOST_WORK and cost.floats < 1.5e8 and longest <= MOST_NODES:
             return splits
         bar *= 1.2
+    return {}

@@ -140,6 +140,12 @@ class Axis:
         shared = self._members[:, :, None] * self.size + self._members[:, None, :]
         return np.divmod(np.arange(self.size**2) if self.dense else np.unique(shared), self.size)
 
+    def pair_numbers(self, members: Index) -> Index:
+        """Return the places in `pairs` of all pairs within each row: (m, w) gives (m, w²)."""
+        wanted = members[:, :, None] * self.size + members[:, None, :]
+        codes = self.pairs[0] * self.size + self.pairs[1]
+        return np.searchsorted(codes, wanted.reshape(len(members), -1))
+
     def local(self, u: Array, nu: int = 0) -> tuple[Array, Index]:
         """Return the nu-th derivatives and the numbers of the functions that reach each u."""
         if self.boundary == "periodic":
@@ -194,9 +200,8 @@ class Axis:
             cells, count, width = left.shape
             outer = left[:, :, None, :, None] * right[:, None, :, None, :]
             products = _convolution(self.order) @ outer.reshape(cells, count**2, width**2)
-            wanted = (members[:, :, None] * self.size + members[:, None, :]).reshape(cells, -1)
-            codes = self.pairs[0] * self.size + self.pairs[1]
-            self._maps[key] = self._per_cell(products, np.searchsorted(codes, wanted), len(codes))
+            columns = self.pair_numbers(members)
+            self._maps[key] = self._per_cell(products, columns, len(self.pairs[0]))
         return self._maps[key]
 
     @staticmethod

@@ -14,10 +14,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.special import beta
 
-from .._typing import Array
-from .axis import Axis, gauss_points
+from .._typing import Array, Index
+from .axis import Axis, gauss_points, rows_matrix
 from .space import Space, along, along_each
 
 import os
@@ -30,24 +29,28 @@ class AxisPenalty:
 
     def __init__(self, axis: Axis) -> None:
         self.axis = axis
-        k, powers = axis.order, np.arange(2 * axis.order + 1)
-        areas = np.outer(np.diff(axis.nodes), beta(powers + 1, 2 * k - powers + 1))
-        integrate = sparse.csr_array(
-            (areas.ravel(), np.arange(areas.size), np.arange(0, areas.size + 1, len(powers)))
-        )
-        mass, slope, rough = (integrate @ axis.product_map(axis.nodes, n, n) for n in (0, 1, _ORDER))
-        self.rough: sparse.csr_array = rough  #: (cells, pairs): ∫ φ‴ φ‴ in each cell
-        self.slope: Array = slope.sum(axis=0)  #: (pairs,)
-        self.base: Array = mass.sum(axis=0) + _MU * self.slope  #: (pairs,)
-        self.base_matrix = sparse.csr_array((self.base, axis.pairs))
-        self.slope_matrix = sparse.csr_array((self.slope, axis.pairs))
-        #: Rows whose squares sum to `rough`. They are free of its cancellation on smooth splines.
+        #: Rows whose squares sum to ∫ S‴². They are free of that sum's cancellation on smooth S.
         self.root = self._root(_ORDER)
         self.rows_per_cell = self.root.shape[0] // axis.n_cells
+        self.rough = self._integrals(_ORDER)  #: (cells, pairs): ∫ φ‴ φ‴ in each cell
+        self.slope: Array = self._integrals(1).sum(axis=0)  #: (pairs,)
+        self.base: Array = self._integrals(0).sum(axis=0) + _MU * self.slope  #: (pairs,)
+        self.base_matrix = sparse.csr_array((self.base, axis.pairs))
+        self.slope_matrix = sparse.csr_array((self.slope, axis.pairs))
+
+    def _sample(self, nu: int) -> tuple[Array, Index]:
+        """Return `Axis.local` at the Gauss points, times the roots of their weights."""
+        points, weights = gauss_points(self.axis.nodes, max(self.axis.order - nu + 1, 1))
+        values, members = self.axis.local(points, nu)
+        return values * np.sqrt(weights)[:, None], members
 
     def _root(self, nu: int) -> sparse.csr_array:
-        points, weights = gauss_points(self.axis.nodes, max(self.axis.order - nu + 1, 1))
-        return sparse.csr_array(self.axis.design(points, nu).multiply(np.sqrt(weights)[:, None]))
+        return rows_matrix(*self._sample(nu), self.axis.size)
+
+    def _integrals(self, nu: int) -> sparse.csr_array:
+        values, members = (a.reshape(self.axis.n_cells, -1, a.shape[1]) for a in self._sample(nu))
+        blocks = (values.swapaxes(1, 2) @ values).reshape(len(values), -1)
+        return rows_matrix(blocks, self.axis.pair_numbers(members[:, 0]), len(self.axis.pairs[0]))
 
     def per_cell(self, rows: Array) -> Array:
         """Sum an array whose first dimension runs over the rows of `root`, within each cell."""
@@ -115,6 +118,14 @@ class Penalty:
             total += self.weights[d] @ roughness[d]
             total += self.epsilon * np.vdot(tensor, along(part.slope_matrix, across, d))
         return float(total), roughness
+
+    def multiply(self, coef: Array) -> Array:
+        """Return P c, without the rounding that the stencil's large entries bring."""
+        total = np.zeros(self.space.size)
+        for d, (part, weights) in enumerate(zip(self.parts, self.weights, strict=True)):
+            total += self.forces(coef, d, weights[:, None])[:, 0]
+            total += self.epsilon * along(part.slope_matrix, self._across(coef, d), d).ravel()
+        return total
 
     def forces(self, coef: Array, d: int, changes: Array) -> Array:
         """Return δP c, (size, m), for (cells, m) changes in the weights of axis d."""
