@@ -62,7 +62,7 @@ def _surface_state(surface: Surface) -> State:
     return {
         "bounds": surface.domain.bounds,
         "axes": [
-            {"nodes": a.nodes, "degree": a.degree, "boundary": str(a.boundary), "dense": a.dense}
+            {"nodes": a.nodes, "degree": a.degree, "boundary": str(a.boundary), "spread": a.spread}
             for a in surface.space.axes
         ],
         "coef": surface.coef,

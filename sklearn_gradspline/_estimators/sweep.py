@@ -35,7 +35,7 @@ def default_sweep(
             "nodes=None on some axis, or pass param_grid."
         )
     if plan.smoothed:
-        return _around_smoothed(estimator, data, plan)
+        return _around_smoothed(estimator, data, obs, plan)
     candidates = []
     for placement in ("uniform", "gradient", "quantile"):
         if placement == "quantile" and _evenly_spread(obs):
@@ -43,7 +43,7 @@ def default_sweep(
         placed = replace(plan, placements=[placement] * len(plan.nodes))
         best = placed.best_counts(obs, _MOST_WORK, _MOST_NODES)
         for counts in _around(best, plan):
-            if plan.cost(counts, obs.dense).size <= obs.count or counts == tuple(best):
+            if plan.cost(counts, obs).size <= obs.count or counts == tuple(best):
                 candidates.append({"n_nodes": counts, "placement": placement})
     return candidates
 
@@ -67,14 +67,14 @@ def _around(best: Sequence[int], plan: Plan) -> list[tuple[int, ...]]:
 
 
 def _around_smoothed(
-    estimator: GradientSplineRegressor, data: Measurements, plan: Plan
+    estimator: GradientSplineRegressor, data: Measurements, obs: Observations, plan: Plan
 ) -> list[dict[str, Any]]:
     """Vary the number of nodes, keeping the density that refinement gave them."""
     estimator._fit_quietly(data)
     given = explicit_nodes(vars(estimator), len(plan.nodes))
     refined = estimator.nodes_
     best = np.array([len(x) for x in refined])
-    while plan.cost(best.tolist(), False).work > _MOST_WORK or best.max() > _MOST_NODES:
+    while plan.cost(best.tolist(), obs).work > _MOST_WORK or best.max() > _MOST_NODES:
         fewer = best.copy()
         fewer[plan.automatic] = np.maximum(best * 0.9, plan.counts())[plan.automatic]
         if np.array_equal(fewer, best):

@@ -9,27 +9,31 @@ only as far as the data call for.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 from scipy.interpolate import BSpline
 
+from .._resources import one_blas_thread
 from .._spline.axis import Axis
-from .._spline.penalty import Spectrum
+from .._spline.penalty import Spectrum, n_orders
 from .._typing import Array
 from .problem import Problem, Solution, Tuning
 
-import os
-_BLEND=float(os.environ.get("BLEND",0.5));_PDEG=int(os.environ.get("PDEG",2))
-_KNOTS = int(os.environ.get("KNOTS", 12))
+_KNOTS = 12
 # The standard deviation of the log weight's random walk over a whole axis.
-_WALK = float(os.environ.get("WALK", 6.0))
+_WALK = 6.0
+# The prior for ℓ, as a share of the axis, and the standard deviation of log ℓ².
+_LENGTH, _LENGTH_SPREAD = 0.05, 3.0
+# The most variance of a log weight that `Trial.hedged` allows for.
+_DOUBT = 2.0
 # How far the penalty may lie above and below the data's weight before rounding swamps the other.
-_HEAVIEST, _HEAVIEST_FIXED, _LIGHTEST = float(os.environ.get("CAP", 1e6)), 1e10, 1e-11
+_HEAVIEST, _HEAVIEST_FIXED, _LIGHTEST = 1e6, 1e10, 1e-11
 # Imaginary residuals of zero, by kind of group. They keep exact data exact unless they conflict.
 _EXACT_COUNT, _VALUE_COUNT = 20.0, 0.5
-from .._spline.penalty import _ORDER
+
 
 def axis_strengths(problem: Problem, scales: Array) -> Array:
     """Return the total weight of the noisy data on the slope along each axis."""
@@ -40,43 +44,55 @@ def axis_strengths(problem: Problem, scales: Array) -> Array:
 
 
 def balanced(axis: Axis, strength: float) -> Array:
-    """Return the cell weights at which the penalty and the data are equally stiff."""
-    return strength * np.diff(axis.nodes) ** (2*_ORDER-2) / 30
+    """Return the (orders, cells) weights at which each penalty is as stiff as the data."""
+    widths = np.diff(axis.nodes)
+    return strength * np.array([widths**4 / 30, widths**6 / 100])[: n_orders(axis)]
 
 
 def fixed_weights(axis: Axis, strength: float, smoothing: float) -> Array:
-    """Return the cell weights for a given amount of smoothing."""
-    return np.minimum(smoothing * strength, _HEAVIEST_FIXED * balanced(axis, strength))
+    """Return the weights for a given amount of smoothing, which is of third order alone."""
+    weights = np.minimum(smoothing * strength, _HEAVIEST_FIXED * balanced(axis, strength))
+    weights[1:] = 0.0
+    return weights
 
 
 class Profile:
-    """A roughness weight along one axis: piecewise linear in the log, over the cell number."""
+    """The roughness weights along one axis: w(u) for third order, and ℓ² w(u) for fourth.
+
+    log w is a quadratic spline, whose knots lean half-way towards where the nodes are dense.
+    """
 
     def __init__(self, axis: Axis, strength: float) -> None:
         cells, ring = axis.n_cells, axis.boundary == "periodic"
-        self.count = min(cells, _KNOTS)
-        unit = np.eye(self.count)
-        place = (axis.nodes - axis.nodes[0]) / np.ptp(axis.nodes)
-        place = (1 - _BLEND) * place + _BLEND * np.linspace(0, 1, cells + 1)
-        k = min(_PDEG, self.count - 1)
-        spans = self.count if ring else max(self.count - k, 1)
-        splines = BSpline(np.arange(-k, spans + k + 1), unit[np.arange(spans + k) % self.count], k)
-        self._hats = splines(spans * (place[:-1] + place[1:]) / 2)
-        steps = np.diff(unit, axis=0, **({"append": unit[:1]} if ring else {}))
+        count = min(cells, _KNOTS)
+        unit, k = np.eye(count), min(2, count - 1)
+        spans = count if ring else count - k
+        splines = BSpline(np.arange(-k, spans + k + 1), unit[np.arange(spans + k) % count], k)
+        edges = ((axis.nodes - axis.nodes[0]) / np.ptp(axis.nodes) + np.linspace(0, 1, cells + 1)) / 2
+        steps = np.diff(np.vstack([unit, unit[:1]]) if ring else unit, axis=0)
+        #: (orders, cells, θ): the log weights are ``basis @ θ + offset``.
+        self.basis: Array = splines(spans * (edges[:-1] + edges[1:]) / 2)[None]
         self.prior: Array = steps.T @ steps * len(steps) / _WALK**2
+        self._offset = np.array([[0.0], [2 * np.log(_LENGTH)]])[: n_orders(axis)]
+        if n_orders(axis) == 2:
+            self.basis = np.array([np.c_[self.basis[0], np.full(cells, order)] for order in (0, 1)])
+            self.prior = linalg.block_diag(self.prior, 1 / _LENGTH_SPREAD**2)
+        self.count = len(self.prior)
         self._cap = _HEAVIEST * balanced(axis, strength)
         self._floor = _LIGHTEST * balanced(axis, strength)
 
     def parameters(self, weights: Array) -> Array:
-        """Return parameters that roughly give these cell weights."""
-        logs = np.log(np.clip(weights, self._floor, self._cap))
-        return np.linalg.solve(self._hats.T @ self._hats + 0.1 * self.prior, self._hats.T @ logs)
+        """Return parameters that roughly give these weights."""
+        logs = (np.log(np.clip(weights, self._floor, self._cap)) - self._offset).ravel()
+        basis = self.basis.reshape(len(logs), -1)
+        return np.linalg.solve(basis.T @ basis + 0.1 * self.prior, basis.T @ logs)
 
     def weights(self, theta: Array) -> tuple[Array, Array]:
-        """Return the cell weights, and their (cells, count) derivatives by θ."""
-        wanted = np.exp(self._hats @ theta)
+        """Return the (orders, cells) weights, and their (orders · cells, θ) derivatives."""
+        wanted = np.exp(self.basis @ theta + self._offset)
         share = self._cap / (self._cap + wanted)
-        return self._floor + share * wanted, (share**2 * wanted)[:, None] * self._hats
+        slopes = (share**2 * wanted)[..., None] * self.basis
+        return self._floor + share * wanted, slopes.reshape(-1, self.count)
 
 
 class Evidence:
@@ -163,3 +179,22 @@ class Trial:
             direct = linalg.block_diag(direct, self._spectrum.inverse_form(self.forces[:, groups:]))
         whitened = self.solution.factor.whiten(self.forces)
         return direct - whitened.T @ whitened + 2 * self._evidence.prior
+
+    def hedged(self) -> Solution:
+        """Return the solution with the prior's variance averaged over the uncertainty of θ.
+
+        The variance 1 / w is log-normal, so its mean exceeds its most likely value. That matters
+        in gaps, where the data say little about how rough the surface is.
+        """
+        evidence, tuning = self._evidence, self.solution.tuning
+        if not evidence.profiles or tuning.roughness is None:
+            return self.solution
+        begin = len(tuning.scales)
+        with one_blas_thread(self.solution.space.layout.cost.small):
+            values, vectors = np.linalg.eigh(self.curvature[begin:, begin:] / 2)
+            root, roughness = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-2), list(tuning.roughness)
+            for d, profile in evidence.profiles.items():
+                variance = np.sum((profile.basis @ root[: profile.count]) ** 2, axis=-1)
+                roughness[d] = roughness[d] * np.exp(-np.minimum(variance, _DOUBT) / 2)
+                root = root[profile.count :]
+            return Solution(evidence.problem, replace(tuning, roughness=roughness))

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.stats import gmean
 
 from .._observations.observations import Observations
 from .._resources import one_blas_thread
-from .._spline.axis import Axis, fewest_nodes
+from .._spline.axis import DENSE, Axis, fewest_nodes
 from .._spline.layout import Cost
 from .._spline.placement import place_nodes
 from .._spline.space import Space
@@ -22,6 +23,7 @@ from .selection import best_counts
 from .tuning import nominal_scales, tune
 
 _MOST_AXES = 6
+_FEW = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +57,19 @@ class Plan:
             for nodes, degree, boundary in zip(self.nodes, self.degrees, self.boundaries, strict=True)
         ]
 
-    def cost(self, counts: Sequence[int], dense: bool) -> Cost:
+    def _spread(self, obs: Observations) -> int:
+        """Return how much wider than the splines' own the band must be.
+
+        One more allows a fourth-order penalty. That nearly doubles the work, and pays only where
+        the points are few enough for the surface between them to matter.
+        """
+        if obs.dense:
+            return DENSE
+        return int(np.isnan(self.smoothing).any() and len(obs.U) <= 3 and obs.count <= _FEW)
+
+    def cost(self, counts: Sequence[int], obs: Observations) -> Cost:
         """Return the cost of the space with these node counts."""
-        return Cost.of(counts, self.degrees, self.boundaries, dense)
+        return Cost.of(counts, self.degrees, self.boundaries, self._spread(obs))
 
     def build(self, obs: Observations, counts: Sequence[int]) -> Space:
         """Return the space with these node counts."""
@@ -65,7 +77,7 @@ class Plan:
         for d, nodes in enumerate(self.nodes):
             if not isinstance(nodes, np.ndarray):
                 nodes = place_nodes(obs, d, counts[d], self.placements[d])
-            axes.append(Axis(nodes, self.degrees[d], self.boundaries[d], obs.dense))
+            axes.append(Axis(nodes, self.degrees[d], self.boundaries[d], self._spread(obs)))
         return Space(axes)
 
     def best_counts(self, obs: Observations, most_work: float, most_nodes: int) -> Sequence[int]:
@@ -77,7 +89,7 @@ class Plan:
 
     def require_enough(self, obs: Observations) -> None:
         """Refuse a fit that has too few observations, or is too large, before any work."""
-        cost = self.cost(self.counts(), obs.dense)
+        cost = self.cost(self.counts(), obs)
         parameters = cost.size - (not obs.has_values)
         if not self.smoothed and obs.count < parameters:
             raise UndeterminedFitError(
@@ -136,11 +148,13 @@ class Fit:
         s = self.solution
         if s.tuning.roughness is None:
             return np.zeros(len(s.space.axes))
-        means = [
-            np.exp(np.average(np.log(w), weights=np.diff(grid))) if w.all() else 0.0
-            for w, grid in zip(s.tuning.roughness, s.space.grids, strict=True)
-        ]
-        return means / axis_strengths(s.problem, s.tuning.scales)
+        result = []
+        strengths = axis_strengths(s.problem, s.tuning.scales)
+        for weights, strength, grid in zip(s.tuning.roughness, strengths, s.space.grids, strict=True):
+            # A fourth-order weight v damps the same waves as a third-order weight v^(2/3).
+            local = weights[0] / strength + np.sum((weights[1:] / strength) ** (2 / 3), axis=0)
+            result.append(gmean(local, weights=np.diff(grid)) if local.all() else 0.0)
+        return np.array(result)
 
 
 def fit(obs: Observations, plan: Plan) -> Fit:
@@ -159,10 +173,10 @@ def fit(obs: Observations, plan: Plan) -> Fit:
     _require_noise_estimate(obs, obs.count - 2 * len(obs.U))
     if too_many_axes or not plan.automatic:
         trial = tune_from_coarse(obs, plan.build(obs, plan.counts()), plan.smoothing)
-        return Fit(trial.solution, plan.signs, resolved=not too_many_axes)
+        return Fit(trial.hedged(), plan.signs, resolved=not too_many_axes)
     space = plan.build(obs, _first_counts(obs, plan))
     trial, resolved = refine(obs, space, plan.automatic, plan.smoothing)
-    return Fit(trial.solution, plan.signs, resolved)
+    return Fit(trial.hedged(), plan.signs, resolved)
 
 
 def _fit_plain(obs: Observations, plan: Plan) -> Solution:
@@ -191,6 +205,6 @@ def _first_counts(obs: Observations, plan: Plan) -> list[int]:
     """Start as fine as is cheap, so that no broad feature can hide between the nodes."""
     size = np.clip(obs.count / 20, 250, 700)
     for cells in (32, 24, 16, 12, 8, 6, 4, 3, 2):
-        if plan.cost(plan.counts(cells), obs.dense).size <= size:
+        if plan.cost(plan.counts(cells), obs).size <= size:
             return plan.counts(cells)
     return plan.counts(1)

@@ -18,38 +18,42 @@ from .evidence import Trial, axis_strengths, balanced
 from .problem import Problem, Solution, Tuning
 from .tuning import tune
 
-import os
 #: The most nodes on one axis at which the smoothing is chosen, and that refinement reaches.
 MOST_NODES = 1025
 #: The most work in one factorisation of an automatic space.
 MOST_WORK = 2e10
-_GAIN = float(os.environ.get("GAIN", 0.25))
-_SURPLUS = 1e3
-_REL = float(os.environ.get("REL", 0.05))
+# A cell is halved for a gain in χ² of this much, or this share of its effective parameters.
+_GAIN, _SHARE = 0.02, 0.005
+# Those bars rise up to tenfold once a factorisation is more work than this.
+_CHEAP = 2e6
+_IMPROVEMENT = 0.5  # in the score: less, and refinement stops
+_UNRESOLVED = 10.0  # times the bar: more at the end, and the user is warned
+_SURPLUS = 1e3  # times the data's stiffness: more, and an axis is thinned
 
 
 def refine(
     obs: Observations, space: Space, automatic: Sequence[int], smoothing: Array
 ) -> tuple[Trial, bool]:
     """Fit, refining the `automatic` axes. Also tell whether the data were fully resolved."""
-    best, untouched = tune(Problem(obs, space), smoothing), set(automatic)
+    best, untouched, improving = tune(Problem(obs, space), smoothing), set(automatic), True
     while True:
         solution = best.solution
         with one_blas_thread():
-            needs = {d: _needs(solution, d) for d in automatic}
-        untouched -= {d for d, (need, _) in needs.items() if need.max() > 1}
+            ratings = {d: _needs(solution, d) for d in automatic if improving}
+        needs = {d: need for d, (need, _) in ratings.items() if need.max() > 1}
+        untouched -= set(needs)
         space = solution.space
         for d in untouched:
             if _overresolved(solution, d):
                 space = space.with_nodes(d, _thinned(space.grids[d]))
-        for d, split in _affordable(space, obs, {d: needs[d][0] for d in set(needs) - untouched}).items():
+        splits = _affordable(space, obs, needs)
+        for d, split in splits.items():
             space = space.with_nodes(d, _halved(space.grids[d], split))
         if space is solution.space:
-            return best, all(need.mean() < 10 for need, _ in needs.values())
-        start = carry_over(solution, space, {d: missed for d, (_, missed) in needs.items()})
-        previous, best = best, tune(Problem(obs, space), smoothing, start)
-        if abs(best.score - previous.score) < 0.5 and not any(_overresolved(best.solution, d) for d in untouched):
-            return best, True
+            return best, all(need.mean() < _UNRESOLVED for need in needs.values())
+        start = carry_over(solution, space, {d: ratings[d][1] for d in splits})
+        before, best = best.score, tune(Problem(obs, space), smoothing, start)
+        improving = best.score < before - _IMPROVEMENT if splits else improving
 
 
 def tune_from_coarse(obs: Observations, space: Space, smoothing: Array) -> Trial:
@@ -72,10 +76,10 @@ def carry_over(coarse: Solution, space: Space, missed: dict[int, Mask]) -> Tunin
     roughness = []
     for d, (axis, weights) in enumerate(zip(space.axes, coarse.tuning.roughness or [], strict=True)):
         parent = _parents(coarse.space.axes[d], axis)
-        roughness.append(weights[parent])
+        roughness.append(weights[:, parent])
         if d in missed:
-            eased = np.minimum(weights[parent], balanced(axis, strengths[d]))
-            roughness[d] = np.where(missed[d][parent], eased, weights[parent])
+            eased = np.minimum(weights[:, parent], balanced(axis, strengths[d]))
+            roughness[d] = np.where(missed[d][parent], eased, weights[:, parent])
     return replace(coarse.tuning, roughness=roughness)
 
 
@@ -92,7 +96,7 @@ def _overresolved(solution: Solution, d: int) -> bool:
     axis, strength = solution.space.axes[d], axis_strengths(solution.problem, solution.tuning.scales)[d]
     weights = (solution.tuning.roughness or [])[d]
     enough = axis.n_cells >= (2 if axis.boundary == "free" else 8)
-    return enough and bool(np.all(weights > _SURPLUS * balanced(axis, strength)))
+    return enough and bool(np.all(np.sum(weights / balanced(axis, strength), axis=0) > _SURPLUS))
 
 
 def _parents(old: Axis, new: Axis) -> Index:
@@ -112,8 +116,9 @@ def _needs(coarse: Solution, d: int) -> tuple[Array, Mask]:
     space = coarse.space.with_nodes(d, _halved(old.nodes))
     new, problem = space.axes[d], Problem(coarse.obs, space)
     points = gauss_points(new.nodes, new.order)[0]
-    fine = new.design(points)
-    insert = np.linalg.solve((fine.T @ fine).toarray(), (fine.T @ old.design(points)).toarray())
+    fine, rough = new.design(points), old.design(points)
+    overlap = (fine.T @ rough).toarray()
+    insert = np.linalg.solve((fine.T @ fine).toarray(), overlap)
     coef = along(insert, coarse.coef.reshape(coarse.space.shape), d).ravel()
 
     shares = np.abs(new.design((new.nodes[:-1] + new.nodes[1:]) / 2).toarray())
@@ -122,7 +127,10 @@ def _needs(coarse: Solution, d: int) -> tuple[Array, Mask]:
     gram, rhs, penalty = problem.equations(carry_over(coarse, space, {}))
     assert penalty is not None
     residual = rhs - space.multiply(gram, coef)
-    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(), residual - penalty.multiply(coef))
+    # The penalty balances the part of the residual that the old functions can feel.
+    felt = overlap @ np.linalg.solve((rough.T @ rough).toarray(), insert.T)
+    unmet = residual - along(felt, residual.reshape(space.shape), d).ravel()
+    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(), unmet)
 
     def per_cell(per_function: np.ndarray) -> Array:
         return shares @ _slabs(per_function.reshape(space.shape), d).sum(axis=1)
@@ -132,7 +140,8 @@ def _needs(coarse: Solution, d: int) -> tuple[Array, Mask]:
     pull = reached * residual**2 / np.where(reached, diagonal, 1.0)
     noise = max(1.0, tuning.scales @ coarse.chi2 / coarse.obs.count)
     missed = per_cell(pull) > noise * (3 * per_cell(reached) + 30)
-    need = gain / max(_GAIN, _REL * coarse.n_parameters / old.n_cells)
+    bar = max(_GAIN, _SHARE * coarse.n_parameters / old.n_cells)
+    need = gain / (bar * np.clip(coarse.space.layout.cost.work / _CHEAP, 1, 10))
     return np.where(missed, np.maximum(need, 2.0), need) * (np.diff(old.nodes) > 1e-5), missed
 
 

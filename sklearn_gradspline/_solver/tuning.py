@@ -19,7 +19,7 @@ _PRECISION_SMOOTHED, _PRECISION_PLAIN = 1e11, 1e24
 _CONTRAST = 1e8
 
 _LARGEST_STEP = 3.0  # in the log of a weight
-_TOLERANCE = 0.02  # in the score, where 1 is one standard deviation of a parameter
+_TOLERANCE = 0.02  # in the score, where 1 is one standard deviation; looser for large fits
 _DECISIVE = 20.0  # the gain in score for which the stated errors are overruled
 _WORK = 2.5e11  # factorisation work that one descent may use
 
@@ -126,7 +126,9 @@ def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Trial:
     padding = (0, len(trial.theta) - len(free_scales))
     free = np.pad(free_scales, padding, constant_values=True)
     upper = np.pad(log_limits, padding, constant_values=np.inf)
-    for _ in range(int(np.clip(_WORK / (evidence.problem.space.layout.cost.work + 1), 4, 60))):
+    work = evidence.problem.space.layout.cost.work + 1
+    tolerance = _TOLERANCE * np.clip(work / 1e7, 1, 25) if evidence.profiles else 1e-9
+    for _ in range(int(np.clip(_WORK / work, 4, 60))):
         if not free.any():
             break
         gradient = trial.gradient()
@@ -136,7 +138,6 @@ def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Trial:
         step = np.zeros_like(gradient)
         step[moving] = _newton_step(gradient[moving], trial.curvature[np.ix_(moving, moving)])
         expected = -gradient @ step / 2
-        tolerance = _TOLERANCE if evidence.profiles else 1e-9
         if expected < tolerance:
             break
         better = _backtrack(evidence, trial, step, upper)

@@ -15,6 +15,9 @@ from .cells import bernstein
 # Degree 4 is the paper's Appendix A.
 _NATURAL = {1: ((), ()), 3: ((2,), (2,)), 4: ((2, 3), (3,)), 5: ((3, 4), (3, 4))}
 
+#: A `spread` that couples every function with every other.
+DENSE = 2**30
+
 
 def basis_size(n_nodes: int, degree: int, boundary: str) -> int:
     """Count the free coefficients along an axis."""
@@ -69,14 +72,15 @@ class Axis:
     """B-splines on the given nodes, combined so that they meet the boundary condition.
 
     The basis functions sum to 1, and each cell meets at most degree + 1 of them. A symmetric
-    matrix on this axis is held as a vector over `pairs`: the (i, j) that share a cell, or all
-    of them if `dense`, in lexicographic order.
+    matrix on this axis is held as a vector over `pairs`: the (i, j) that are at most
+    degree + `spread` apart, around the ring if periodic, in lexicographic order.
     """
 
-    def __init__(self, nodes: Array, degree: int, boundary: str, dense: bool = False) -> None:
-        self.nodes, self.degree, self.boundary, self.dense = nodes, degree, boundary, dense
+    def __init__(self, nodes: Array, degree: int, boundary: str, spread: int = 0) -> None:
+        self.nodes, self.degree, self.boundary, self.spread = nodes, degree, boundary, spread
         self.size = basis_size(len(nodes), degree, boundary)
         self.order = k = piece_degree(len(nodes), degree, boundary)
+        self.reach = k + spread
         self.n_cells = cells = len(nodes) - 1
         self._maps: dict[Any, sparse.csr_array] = {}
 
@@ -127,7 +131,7 @@ class Axis:
 
     def with_nodes(self, nodes: Array) -> "Axis":
         """Return the same kind of axis on other nodes."""
-        return Axis(nodes, self.degree, self.boundary, self.dense)
+        return Axis(nodes, self.degree, self.boundary, self.spread)
 
     @cached_property
     def expand(self) -> sparse.csr_array:
@@ -137,8 +141,12 @@ class Axis:
     @cached_property
     def pairs(self) -> tuple[Index, Index]:
         """The rows and columns at which a matrix on this axis may be non-zero."""
-        shared = self._members[:, :, None] * self.size + self._members[:, None, :]
-        return np.divmod(np.arange(self.size**2) if self.dense else np.unique(shared), self.size)
+        reach = min(self.reach, self.size - 1)
+        rows = np.arange(self.size)[:, None]
+        columns = rows + np.arange(-reach, reach + 1)
+        ring = self.boundary == "periodic"
+        columns = columns % self.size if ring else np.clip(columns, 0, self.size - 1)
+        return np.divmod(np.unique(rows * self.size + columns), self.size)
 
     def pair_numbers(self, members: Index) -> Index:
         """Return the places in `pairs` of all pairs within each row: (m, w) gives (m, w²)."""

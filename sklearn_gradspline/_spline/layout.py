@@ -24,15 +24,15 @@ class Cost:
 
     @classmethod
     def of(
-        cls, counts: Sequence[int], degrees: Sequence[int], boundaries: Sequence[str], dense: bool
+        cls, counts: Sequence[int], degrees: Sequence[int], boundaries: Sequence[str], spread: int
     ) -> "Cost":
         """Work out the cost of a space from its description."""
         sizes, reaches, pairs, moments = [], [], 1, 1
         for axis in zip(map(int, counts), map(int, degrees), boundaries, strict=True):
             size, k = basis_size(*axis), piece_degree(*axis)
             sizes.append(size)
-            reaches.append(min(size if dense else 2 * k if axis[2] == "periodic" else k, size - 1))
-            pairs *= size * (size if dense else min(2 * k + 1, size))
+            reaches.append(min((k + spread) * (2 if axis[2] == "periodic" else 1), size - 1))
+            pairs *= size * min(2 * (k + spread) + 1, size)
             moments *= (axis[0] - 1) * (2 * k + 1)
         # The band is narrowest when the axis with the most functions per reach varies slowest.
         strides, stride = [0] * len(sizes), 1
@@ -46,7 +46,7 @@ class Cost:
     def like(cls, axes: Sequence[Axis], counts: Sequence[int] | None = None) -> "Cost":
         """Work out the cost of these axes, or of such axes with other node counts."""
         counts = [len(axis.nodes) for axis in axes] if counts is None else counts
-        return cls.of(counts, [a.degree for a in axes], [a.boundary for a in axes], axes[0].dense)
+        return cls.of(counts, [a.degree for a in axes], [a.boundary for a in axes], axes[0].spread)
 
     @property
     def work(self) -> int:

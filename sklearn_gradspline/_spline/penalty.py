@@ -2,9 +2,9 @@
 
     P = Σ_d  R_d ⊗ Π_{e ≠ d} B_e
 
-    R_d = ∫ w_d(u) φ‴ φ‴ + ε ∫ φ′ φ′        B_e = ∫ φ φ + μ ∫ φ′ φ′
+    R_d = ∫ w_d(u) φ‴ φ‴ + ∫ v_d(u) φ⁗ φ⁗ + ε ∫ φ′ φ′        B_e = ∫ φ φ + μ ∫ φ′ φ′
 
-The weight w_d is constant in each cell of axis d. The term in ε is a very wide prior on the
+The weights w_d and v_d are constant in each cell of axis d. The term in ε is a very wide prior on the
 slope, for the quadratics that data on a path leave open. The term in μ says that roughness along
 one axis changes slowly along the others. Only the constant goes unpenalised.
 """
@@ -19,9 +19,12 @@ from .._typing import Array, Index
 from .axis import Axis, gauss_points, rows_matrix
 from .space import Space, along, along_each
 
-import os
-_MU = float(os.environ.get("MU", 0.05))
-_ORDER = int(os.environ.get("ORD", 3))
+_MU = 0.05
+
+
+def n_orders(axis: Axis) -> int:
+    """Count the orders in the penalty. The fourth joins two cells, so it needs a wider band."""
+    return 2 if axis.reach > axis.order else 1
 
 
 class AxisPenalty:
@@ -29,12 +32,21 @@ class AxisPenalty:
 
     def __init__(self, axis: Axis) -> None:
         self.axis = axis
-        #: Rows whose squares sum to ∫ S‴². They are free of that sum's cancellation on smooth S.
-        self.root = self._root(_ORDER)
-        self.rows_per_cell = self.root.shape[0] // axis.n_cells
-        self.rough = self._integrals(_ORDER)  #: (cells, pairs): ∫ φ‴ φ‴ in each cell
-        self.slope: Array = self._integrals(1).sum(axis=0)  #: (pairs,)
-        self.base: Array = self._integrals(0).sum(axis=0) + _MU * self.slope  #: (pairs,)
+        cells = np.arange(axis.n_cells)
+        terms = [self._sample(3)]
+        owners = np.repeat(cells, len(terms[0][0]) // len(cells))
+        if n_orders(axis) == 2:
+            terms.append(self._changes())
+            owners = np.r_[owners, len(cells) + cells]
+        #: Rows whose squares make up the roughness, free of its cancellation on smooth splines.
+        self.root = sparse.csr_array(sparse.vstack([rows_matrix(*t, axis.size) for t in terms]))
+        #: For each row of `root`, the number of its weight in a flat (orders, cells) array.
+        self.owners = owners
+        squares = sparse.vstack([self._squares(*term) for term in terms])
+        #: (orders · cells, pairs): the matrix that each weight multiplies.
+        self.rough = rows_matrix(np.ones((len(owners), 1)), owners, owners[-1] + 1).T @ squares
+        self.slope: Array = self._squares(*self._sample(1)).sum(axis=0)  #: (pairs,)
+        self.base: Array = self._squares(*self._sample(0)).sum(axis=0) + _MU * self.slope
         self.base_matrix = sparse.csr_array((self.base, axis.pairs))
         self.slope_matrix = sparse.csr_array((self.slope, axis.pairs))
 
@@ -44,24 +56,32 @@ class AxisPenalty:
         values, members = self.axis.local(points, nu)
         return values * np.sqrt(weights)[:, None], members
 
-    def _root(self, nu: int) -> sparse.csr_array:
-        return rows_matrix(*self._sample(nu), self.axis.size)
+    def _changes(self) -> tuple[Array, Index]:
+        """Like `_sample` for the fourth derivative, from the change of the third between cells."""
+        nodes = self.axis.nodes
+        values, members = self.axis.local((nodes[:-1] + nodes[1:]) / 2, 3)
+        following = np.roll(np.arange(len(values)), -1)
+        scale = np.sqrt(2 / (np.diff(nodes) + np.diff(nodes)[following]))
+        if self.axis.boundary != "periodic":
+            following[-1], scale[-1] = len(values) - 1, 0.0
+        changes = np.hstack([-values, values[following]]) * scale[:, None]
+        return changes, np.hstack([members, members[following]])
 
-    def _integrals(self, nu: int) -> sparse.csr_array:
-        values, members = (a.reshape(self.axis.n_cells, -1, a.shape[1]) for a in self._sample(nu))
-        blocks = (values.swapaxes(1, 2) @ values).reshape(len(values), -1)
-        return rows_matrix(blocks, self.axis.pair_numbers(members[:, 0]), len(self.axis.pairs[0]))
+    def _squares(self, values: Array, members: Index) -> sparse.csr_array:
+        """Return each row's outer product with itself, (rows, pairs)."""
+        products = (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+        return rows_matrix(products, self.axis.pair_numbers(members), len(self.axis.pairs[0]))
 
-    def per_cell(self, rows: Array) -> Array:
-        """Sum an array whose first dimension runs over the rows of `root`, within each cell."""
-        return rows.reshape(self.axis.n_cells, -1).sum(axis=1)
+    def per_weight(self, rows: Array) -> Array:
+        """Sum an array whose first dimension runs over the rows of `root`, for each weight."""
+        return np.bincount(self.owners, rows.reshape(len(rows), -1).sum(axis=1))
 
     @cached_property
     def _reduced(self) -> tuple[Array, Array, Array]:
         """A triangular basis in which B is the identity, and the roots of R's two terms there."""
         lower = linalg.cholesky(self.base_matrix.toarray(), lower=True)
         unmix = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True).T
-        slope = linalg.qr(self._root(1) @ unmix, mode="r")[0][: len(lower)]
+        slope = linalg.qr(rows_matrix(*self._sample(1), len(lower)) @ unmix, mode="r")[0][: len(lower)]
         return unmix, self.root @ unmix, slope
 
     @property
@@ -75,7 +95,7 @@ class AxisPenalty:
         The eigenvalues span too many decades for `eigh`, so they come from an SVD of √R.
         """
         unmix, rough, slope = self._reduced
-        scale = np.sqrt(np.repeat(weights, self.rows_per_cell))[:, None]
+        scale = np.sqrt(weights[self.owners])[:, None]
         stacked = np.vstack([scale * rough, np.sqrt(epsilon) * slope])
         _, singular, vectors = linalg.svd(stacked, full_matrices=False, check_finite=False)
         singular[-1] = 0.0
@@ -83,12 +103,13 @@ class AxisPenalty:
 
 
 class Penalty:
-    """P for given cell weights."""
+    """P for given weights."""
 
     def __init__(
         self, space: Space, parts: Sequence[AxisPenalty], weights: Sequence[Array], epsilon: float
     ) -> None:
-        self.space, self.parts, self.weights, self.epsilon = space, parts, weights, epsilon
+        self.space, self.parts, self.epsilon = space, parts, epsilon
+        self.weights = weights = [w.ravel() for w in weights]
         self._own = [
             part.rough.T @ w + epsilon * part.slope for part, w in zip(parts, weights, strict=True)
         ]
@@ -108,13 +129,13 @@ class Penalty:
         return along_each(others, coef.reshape(self.space.shape))
 
     def energy(self, coef: Array) -> tuple[float, list[Array]]:
-        """Return cᵀ P c, and its derivatives by the cell weights."""
+        """Return cᵀ P c, and its derivatives by the weights."""
         total, roughness = 0.0, []
         tensor = coef.reshape(self.space.shape)
         for d, part in enumerate(self.parts):
             across = self._across(coef, d)
             squares = along(part.root, tensor, d) * along(part.root, across, d)
-            roughness.append(part.per_cell(squares.swapaxes(0, d)))
+            roughness.append(part.per_weight(squares.swapaxes(0, d)))
             total += self.weights[d] @ roughness[d]
             total += self.epsilon * np.vdot(tensor, along(part.slope_matrix, across, d))
         return float(total), roughness
@@ -128,15 +149,15 @@ class Penalty:
         return total
 
     def forces(self, coef: Array, d: int, changes: Array) -> Array:
-        """Return δP c, (size, m), for (cells, m) changes in the weights of axis d."""
+        """Return δP c, (size, m), for (weights, m) changes in the weights of axis d."""
         part = self.parts[d]
         rough = along(part.root, self._across(coef, d), d)[..., None]
-        scale = np.repeat(changes, part.rows_per_cell, axis=0)
+        scale = changes[part.owners]
         scale = np.expand_dims(scale, [e for e in range(len(self.parts)) if e != d])
         return along(part.root.T, rough * scale, d).reshape(self.space.size, -1)
 
     def traces(self, stencil: Array) -> list[Array]:
-        """Return the derivatives of tr(M P) by the cell weights."""
+        """Return the derivatives of tr(M P) by the weights."""
         result = []
         for d, part in enumerate(self.parts):
             others = [None if e == d else p.base[None] for e, p in enumerate(self.parts)]
@@ -163,11 +184,11 @@ class Spectrum:
         )
 
     def traces(self) -> list[Array]:
-        """Return the derivatives of log det P by the cell weights."""
+        """Return the derivatives of log det P by the weights."""
         result = []
         for d, (part, vectors) in enumerate(zip(self._parts, self._vectors, strict=True)):
             variances = self._variances.swapaxes(0, d).reshape(len(vectors), -1).sum(axis=1)
-            result.append(part.per_cell((part.root @ vectors) ** 2 @ variances))
+            result.append(part.per_weight((part.root @ vectors) ** 2 @ variances))
         return result
 
     def inverse_form(self, forces: Array) -> Array:
