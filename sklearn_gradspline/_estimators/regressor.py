@@ -196,8 +196,8 @@ def warn_if_poor(chi2: float, dof: float) -> None:
         warnings.warn(
             f"χ²/dof is {chi2 / dof:.3g} (chi2_={chi2:.4g}, dof_={dof:.4g}), so the error bars are "
             "too small. If the errors in sample_cov are too small, set absolute_sigma=False. If "
-            "there are too few nodes, raise n_nodes. Otherwise the field may not be a gradient: "
-            "check the signs, units and order of its columns, and any constraint or period.",
+            "the spline is too stiff, use more nodes and boundary='free'. Otherwise the field may "
+            "not be a gradient: check the signs, units and order of its columns, and any period.",
             PoorFitWarning,
             stacklevel=4,
         )

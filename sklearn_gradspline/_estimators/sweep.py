@@ -18,9 +18,10 @@ from .settings import explicit_nodes, make_plan
 # Stability costs a refit for each node, so these bound the whole sweep however many points.
 _MOST_WORK = 4e7
 _MOST_NODES = 100
-import os
-_TOGETHER = eval(os.environ.get("TOG","(0.85, 1.0, 1.15, 1.3, 1.5)"))
-_ALONE = eval(os.environ.get("ALONE","(0.9, 1.1, 1.25, 1.4)"))
+# Factors on the best counts, for all axes together and for each alone. They lean upwards, since
+# too few nodes bias the surface, and G falls too slowly to suppress such fits.
+_TOGETHER = (0.85, 1.0, 1.15, 1.3, 1.5)
+_ALONE = (0.9, 1.1, 1.25, 1.4)
 
 
 def default_sweep(
