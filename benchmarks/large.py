@@ -55,7 +55,9 @@ JOBS = {
 
 
 def peak_bytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def run(name):
@@ -67,7 +69,13 @@ def run(name):
     seconds, inside = time.perf_counter() - start, ~np.isnan(grads[:, 0])
     nodes = [len(x) for x in getattr(model, "best_estimator_", model).nodes_]
     error, claimed = np.std((surface - truth)[inside]), np.median(std[inside])
-    return {"seconds": seconds, "peak": peak_bytes(), "nodes": nodes, "error": error, "std": claimed}
+    return {
+        "seconds": seconds,
+        "peak": peak_bytes(),
+        "nodes": nodes,
+        "error": error,
+        "std": claimed,
+    }
 
 
 def scaling(n):

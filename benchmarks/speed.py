@@ -41,7 +41,11 @@ def passes():
     spline, blocks = model.to_scipy(), variances[..., None] * np.eye(2)
     one, _ = timed(lambda: spline(X), 5)
     for label, work, target in [
-        ("Fit, 10⁶ points, 32 × 32 nodes, variances", lambda: model.fit(X, grads, variances), "≤ 4"),
+        (
+            "Fit, 10⁶ points, 32 × 32 nodes, variances",
+            lambda: model.fit(X, grads, variances),
+            "≤ 4",
+        ),
         ("The same, noise estimated", lambda: model.fit(X, grads), "≤ 4"),
         ("The same, 2 × 2 covariances", lambda: model.fit(X, grads, blocks), "≤ 4"),
         ("`predict` there", lambda: model.predict(X), "≤ 1.5"),
@@ -83,9 +87,15 @@ def sweeps():
     counts = [(x, y) for x in (12, 16, 20) for y in (6, 10)]
     ours, search = timed(lambda: NodeSearchCV(param_grid={"n_nodes": counts}).fit(*args))
     sets = [[np.linspace(3, 6, x), np.linspace(0, 1, y)] for x, y in counts]
-    dense, expected = timed(lambda: [Oracle(*args, nodes).instability("scaled") for nodes in sets], 1)
+    dense, expected = timed(
+        lambda: [Oracle(*args, nodes).instability("scaled") for nodes in sets], 1
+    )
     np.testing.assert_allclose(search.cv_results_["instability"], expected, rtol=1e-8)
-    row("Sweep with stability on mock 2, against the dense oracle", f"{dense / ours:.0f} × faster", "≥ 10")
+    row(
+        "Sweep with stability on mock 2, against the dense oracle",
+        f"{dense / ours:.0f} × faster",
+        "≥ 10",
+    )
 
     one, two = (timed(lambda n=n: NodeSearchCV(n_jobs=n).fit(*args), 4)[0] for n in (1, 2))
     pools = Parallel(2)(delayed(threadpool_info)() for _ in range(2))
@@ -125,7 +135,10 @@ def gaussian_process():
     def ours():
         return GradientSplineRegressor().fit(X, grads, variances).predict(X, return_std=True)[0]
 
-    for label, work in (("lsqfitgp, fitted RBF kernel, 2,000 points", fit), ("Ours with defaults", ours)):
+    for label, work in (
+        ("lsqfitgp, fitted RBF kernel, 2,000 points", fit),
+        ("Ours with defaults", ours),
+    ):
         seconds, surface = timed(work, 1)
         row(label, f"{seconds:.2f} s, RMS error {np.std(surface - truth):.1e}", "")
 

@@ -17,7 +17,7 @@ class GradSplineWarning(UserWarning):
 
 
 class PoorFitWarning(GradSplineWarning):
-    """χ²/dof is far too large, so the error bars cannot be trusted."""
+    """χ²/dof is far too large, or the residuals are not noise, so the error bars cannot be trusted."""
 
 
 class ResolutionWarning(GradSplineWarning):

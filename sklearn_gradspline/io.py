@@ -154,7 +154,9 @@ class _GridFile:
         lines = [(i, line.strip()) for i, line in enumerate(text.splitlines(), 1) if line.strip()]
 
         def header(position: int, size: int, form: str) -> list[float]:
-            line, content = lines[position] if position < len(lines) else (len(text.splitlines()) + 1, "")
+            line, content = (
+                lines[position] if position < len(lines) else (len(text.splitlines()) + 1, "")
+            )
             numbers = _numbers(path, line, content[1:]) if content.startswith("#") else []
             if len(numbers) != size or not np.isfinite(numbers).all():
                 raise _error(path, line, f"expected '# {form}'. Pass a whole Colvars grid file")
@@ -167,7 +169,9 @@ class _GridFile:
         numbers, rows = [line for line, _ in lines[: int(D) + 1]], lines[int(D) + 1 :]
         for line, (_, width, bins, flag) in zip(numbers[1:], axes, strict=True):
             if width <= 0 or bins < 1 or bins % 1 or flag not in (0, 1):
-                raise _error(path, line, "expected width > 0, whole n_bins > 0, and periodic 0 or 1")
+                raise _error(
+                    path, line, "expected width > 0, whole n_bins > 0, and periodic 0 or 1"
+                )
         shape, periodic = tuple(map(int, axes[:, 2])), [bool(flag) for flag in axes[:, 3]]
         rows = [row for row in rows if not row[1].startswith("#")]
         return cls(path, numbers, axes[:, 0], axes[:, 1], shape, periodic, rows, text[-1].isspace())
@@ -190,15 +194,23 @@ class _GridFile:
         self.reject(np.arange(len(rows)) >= n, f"the header has only {n} bins. Pass a single grid")
         if len(rows) < n:
             line = self.rows[-1][0] if rows else self.header_lines[-1]
-            raise _error(self.path, line, f"the file is cut off after {len(rows)} of {n} bins. Copy it again")
+            raise _error(
+                self.path, line, f"the file is cut off after {len(rows)} of {n} bins. Copy it again"
+            )
         table = np.array(rows)
-        self.reject(~np.isfinite(table).all(axis=1), "a number is not finite. Mend or regenerate it")
+        self.reject(
+            ~np.isfinite(table).all(axis=1), "a number is not finite. Mend or regenerate it"
+        )
         self.reject(
             np.any(np.abs(table[:, :D] - self.centres()) > self.width / 4, axis=1),
             "the point is not the next bin centre of the header's grid. Put the last axis fastest",
         )
         if not self.terminated and _looks_cut([text.split()[-1] for _, text in self.rows]):
-            raise _error(self.path, self.rows[-1][0], "the last number looks cut off. Copy the file again, or end the line if it is whole")
+            raise _error(
+                self.path,
+                self.rows[-1][0],
+                "the last number looks cut off. Copy the file again, or end the line if it is whole",
+            )
         return table[:, D:]
 
     def require_same(self, other: "_GridFile") -> None:

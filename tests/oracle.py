@@ -27,7 +27,9 @@ class Line:
             out[cell] = monomials(t, self.widths[cell], degree, nu) * self.widths.mean() ** nu
             return out.ravel()
 
-        rules = [row(c, 1, nu) - row(c + 1, 0, nu) for c in range(cells - 1) for nu in range(degree)]
+        rules = [
+            row(c, 1, nu) - row(c + 1, 0, nu) for c in range(cells - 1) for nu in range(degree)
+        ]
         if boundary == "periodic":
             rules += [row(cells - 1, 1, nu) - row(0, 0, nu) for nu in range(degree)]
         if boundary == "natural":  # the parameters are the node values
@@ -99,10 +101,14 @@ class Oracle:
         """Yield the fit with each node of axis d moved by the paper's ε."""
         x = np.asarray(self.nodes[d], dtype=float)
         for shift in np.eye(len(x)) * (x[-1] - x[0]) / len(x) / 10:
-            yield Oracle(*self.args, [*self.nodes[:d], x + shift, *self.nodes[d + 1 :]], *self.kinds)
+            yield Oracle(
+                *self.args, [*self.nodes[:d], x + shift, *self.nodes[d + 1 :]], *self.kinds
+            )
 
     def node_values(self):
-        grid = np.stack(np.meshgrid(*self.nodes, indexing="ij"), axis=-1).reshape(-1, len(self.nodes))
+        grid = np.stack(np.meshgrid(*self.nodes, indexing="ij"), axis=-1).reshape(
+            -1, len(self.nodes)
+        )
         return self.rows(grid) @ self.coef
 
     def instability(self, kind):
@@ -115,5 +121,7 @@ class Oracle:
         f, total = profile(self), 0.0
         for d in range(len(self.nodes)):
             changes = np.array([profile(refit) - f for refit in self.refits(d)])
-            total += np.mean(np.abs(changes / f) if kind == "paper" else changes.std(axis=1) / f.std())
+            total += np.mean(
+                np.abs(changes / f) if kind == "paper" else changes.std(axis=1) / f.std()
+            )
         return total

@@ -51,8 +51,10 @@ SURFACES = {
     "sharp step": Truth(lambda x: np.tanh(30 * (x - 0.6)) + x, 1, 200, 0.1),
     "chirp": Truth(lambda x: np.sin(25 * x**2), 1, 150, 0.15),
     "two bumps": Truth(
-        lambda x, y: bell((x - 0.3) ** 2 + (y - 0.35) ** 2, 0.1)
-        - 0.7 * bell((x - 0.7) ** 2 + (y - 0.65) ** 2, 0.2),
+        lambda x, y: (
+            bell((x - 0.3) ** 2 + (y - 0.35) ** 2, 0.1)
+            - 0.7 * bell((x - 0.7) ** 2 + (y - 0.65) ** 2, 0.2)
+        ),
         2,
         400,
         0.15,

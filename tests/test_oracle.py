@@ -97,7 +97,9 @@ def test_every_form_of_covariance(form):
 def test_replicas_are_refits(resampling, factor, m):
     X, grads, cov = sample(correlation=0.9)
     replicas, nodes, P = jackknife(grads, cov, 8), [uneven(5, 0), uneven(4, 1)], points(m=m)
-    model = GradientSplineRegressor(nodes=nodes, boundary="natural", smoothing=0, resampling=resampling)
+    model = GradientSplineRegressor(
+        nodes=nodes, boundary="natural", smoothing=0, resampling=resampling
+    )
     model.fit(X, grads, cov, replicas=replicas)
     refits = [Oracle(X, replicas[..., j], cov, nodes) for j in range(8)]
     expected = np.column_stack([fit.rows(P) @ fit.coef for fit in refits])
@@ -131,10 +133,19 @@ def test_ensemble(with_replicas):
     P, Q, box = points(m=600), points(m=600, seed=1), [[0.2, 0.9], [0.0, 0.5]]
     questions = [
         (lambda e: search.predict(P, True, error=e), lambda f: f.rows(P)),
-        (lambda e: np.array(search.predict_gradient(P, True, e))[..., 1], lambda f: f.rows(P, (0, 1))),
-        (lambda e: np.array(search.predict_hessian(P, True, e))[..., 0, 0], lambda f: f.rows(P, (2, 0))),
+        (
+            lambda e: np.array(search.predict_gradient(P, True, e))[..., 1],
+            lambda f: f.rows(P, (0, 1)),
+        ),
+        (
+            lambda e: np.array(search.predict_hessian(P, True, e))[..., 0, 0],
+            lambda f: f.rows(P, (2, 0)),
+        ),
         (lambda e: search.predict_difference(Q, P, True, e), lambda f: f.rows(P) - f.rows(Q)),
-        (lambda e: np.array(search.integrate(box, True, e))[:, None], lambda f: f.integral_row(box)),
+        (
+            lambda e: np.array(search.integrate(box, True, e))[:, None],
+            lambda f: f.integral_row(box),
+        ),
     ]
     for number, (ask, rows) in enumerate(questions):
         values = np.array([rows(fit) @ fit.coef for fit in fits])

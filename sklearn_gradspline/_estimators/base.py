@@ -165,7 +165,9 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         points = self._check_points(X, "X")
         D = points.shape[1]
         functionals = self._derivatives(points, [(d,) for d in range(D)])
-        return self._answer(functionals, self._values_at(points)[1], np.arange(D), return_std, error)
+        return self._answer(
+            functionals, self._values_at(points)[1], np.arange(D), return_std, error
+        )
 
     def predict_hessian(
         self, X: ArrayLike, return_std: bool = False, error: str = "total"
@@ -190,7 +192,9 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         points = self._check_points(X, "X")
         D = points.shape[1]
         pairs: list[tuple[int, ...]] = list(combinations_with_replacement(range(D), 2))
-        layout = np.array([[pairs.index((min(a, b), max(a, b))) for b in range(D)] for a in range(D)])
+        layout = np.array(
+            [[pairs.index((min(a, b), max(a, b))) for b in range(D)] for a in range(D)]
+        )
         lost = self._values_at(points)[1]
         return self._answer(self._derivatives(points, pairs), lost, layout, return_std, error)
 
@@ -381,8 +385,12 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         if not reset:
             check_is_fitted(self)
         try:
-            filled = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else X
-            points = validate_data(self, filled, reset=reset, dtype=np.float64, ensure_all_finite=False)
+            filled = (
+                np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else X
+            )
+            points = validate_data(
+                self, filled, reset=reset, dtype=np.float64, ensure_all_finite=False
+            )
         except ValueError as error:
             raise ValueError(f"{name} must be an (n, D) array of coordinates. {error}") from error
         reject_rows(~np.isfinite(points), name, "is NaN or infinite", "Drop or correct that point")

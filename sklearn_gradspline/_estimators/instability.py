@@ -1,6 +1,6 @@
 """How much a fit changes when one node moves: the paper's 𝒟."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -59,7 +59,9 @@ def node_instability(
     """
     check_option(kind, "kind", KINDS)
     model = clone(check_regressor(estimator))
-    data = check_measurements(model._check_points(X, "X", True), y, sample_cov, names=model._names())
+    data = check_measurements(
+        model._check_points(X, "X", True), y, sample_cov, names=model._names()
+    )
     return instability(model._fit_quietly(data), kind)
 
 
@@ -76,22 +78,16 @@ def check_regressor(estimator: object) -> GradientSplineRegressor:
 def instability(fit: Fit, kind: str) -> float:
     """Return 𝒟 of a finished fit."""
     obs, space = fit.solution.obs, fit.solution.space
-    U = obs.U[:, np.any([(group.diagonal() > 0).any(axis=1) for group in obs.groups], axis=0)]
+    U = obs.U[:, obs.measured_points()]
     if U.shape[1] > _MOST_POINTS:  # a sample that does not depend on the order of the rows
         U = U[:, np.lexsort(U)[np.linspace(0, U.shape[1] - 1, _MOST_POINTS).astype(int)]]
 
-    def profile(space: Space, coef: Array) -> Array:
-        if kind == "paper":
-            values = space.node_values(coef).ravel()
-            return values[1:] - values[0]
-        values = space.design(U, (0,) * len(U)) @ coef
-        return values - values.mean()
-
-    original = profile(space, fit.coef)
+    original = _profile(space, U, 0, kind)(space, fit.coef)
     scale = np.abs(original) if kind == "paper" else original.std()
     total = 0.0
     with one_blas_thread(space.layout.cost.small):
         for d in range(len(space.axes)):
+            profile = _profile(space, U, d, kind)
             try:
                 changes = np.array([profile(*refit) - original for refit in _refits(fit, d)])
             except UndeterminedFitError:
@@ -102,13 +98,36 @@ def instability(fit: Fit, kind: str) -> float:
     return float(total)
 
 
+def _profile(space: Space, U: Array, d: int, kind: str) -> Callable[[Space, Array], Array]:
+    """Return the function that gives the values to compare, for splines that differ on axis d."""
+
+    def at_nodes(other: Space, coef: Array) -> Array:
+        values = other.node_values(coef).ravel()
+        return values[1:] - values[0]
+
+    across = Space(space.axes[:d] + space.axes[d + 1 :])
+    fixed = across.design(np.delete(U, d, axis=0), (0,) * len(across.axes))
+    lines, line = np.unique(U[d], return_inverse=True)  # on a grid there are few
+
+    def at_points(other: Space, coef: Array) -> Array:
+        slabs = np.moveaxis(coef.reshape(other.shape), d, 0).reshape(other.shape[d], -1)
+        table = other.axes[d].design(lines) @ slabs
+        values = (fixed.data * table.take(entries)).reshape(len(line), -1) @ ones
+        return values - values.mean()
+
+    ones = np.ones(fixed.nnz // len(line))
+    entries = np.repeat(line, len(ones)) * across.size + fixed.indices
+    return at_nodes if kind == "paper" else at_points
+
+
 def _refits(fit: Fit, d: int) -> Iterator[tuple[Space, Array]]:
     """Fit again with each node of axis d moved. One pass over the data serves them all."""
     obs, space = fit.solution.obs, fit.solution.space
     variants = _moved_nodes(space.axes[d])
-    grids, nodes = list(space.grids), space.grids[d]
-    grids[d] = np.unique(np.clip([nodes, *variants], nodes[0], nodes[-1]))
-    assembler = Assembler(obs, space, grids)
+    nodes = space.grids[d]
+    assembler = Assembler(
+        obs, space, (d, np.unique(np.clip([nodes, *variants], nodes[0], nodes[-1])))
+    )
     for moved in variants:
         other = space.with_nodes(d, moved)
         solution = Solution(Problem(obs, other, assembler), fit.solution.tuning)

@@ -15,6 +15,7 @@ from .._observations.observations import observe
 from .._observations.replicas import shrunk_covariance
 from .._resources import one_blas_thread
 from .._solver.fit import Fit, fit
+from .._solver.residuals import residuals_are_correlated
 from .._solver.tuning import POOR_FIT
 from .._surface.build import build_surface
 from .._surface.surface import Surface
@@ -151,7 +152,18 @@ class GradientSplineRegressor(SurfaceEstimator):
                 ResolutionWarning,
                 stacklevel=3,
             )
-        warn_if_poor(result.chi2[1], self.dof_)
+        poor = warn_if_poor(result.chi2[1], self.dof_)
+        # χ² is blind where the noise comes from the residuals. Replicas may be correlated by design.
+        estimated = data.replicas is None and (data.cov is None or not self.absolute_sigma)
+        if estimated and not poor and residuals_are_correlated(result.solution):
+            warnings.warn(
+                "The residuals of neighbouring points are strongly correlated, so they are not "
+                "independent noise and the error bars are too small. Use more nodes; or, if the "
+                "errors are correlated, pass replicas or a full sample_cov. Otherwise the field may "
+                "not be a gradient: check the signs, units and order of its columns.",
+                PoorFitWarning,
+                stacklevel=3,
+            )
 
     def _fit_quietly(self, data: Measurements) -> Fit:
         """Fit and set the fitted attributes, leaving it to the caller to judge the result."""
@@ -190,9 +202,10 @@ def with_covariance(data: Measurements, domain: Domain, resampling: str) -> Meas
     return replace(data, cov=shrunk_covariance(domain.to_unit(data.X), data.replicas, resampling))
 
 
-def warn_if_poor(chi2: float, dof: float) -> None:
-    """Warn if χ²/dof is far too large, and not by chance."""
-    if dof > 0 and chi2 > POOR_FIT * dof and stats.chi2.sf(chi2, max(dof, 1.0)) < 1e-4:
+def warn_if_poor(chi2: float, dof: float) -> bool:
+    """Warn if χ²/dof is far too large, and not by chance. Tell whether it is."""
+    poor = dof > 0 and chi2 > POOR_FIT * dof and stats.chi2.sf(chi2, max(dof, 1.0)) < 1e-4
+    if poor:
         warnings.warn(
             f"χ²/dof is {chi2 / dof:.3g} (chi2_={chi2:.4g}, dof_={dof:.4g}), so the error bars are "
             "too small. If the errors in sample_cov are too small, set absolute_sigma=False. If "
@@ -201,3 +214,4 @@ def warn_if_poor(chi2: float, dof: float) -> None:
             PoorFitWarning,
             stacklevel=4,
         )
+    return bool(poor)

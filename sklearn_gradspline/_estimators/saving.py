@@ -22,7 +22,9 @@ def to_plain(estimator: Any) -> State:
     state = {"format_version": FORMAT_VERSION, **vars(estimator)}
     if state.pop("_metadata_request", None) is not None:
         routing = estimator.get_metadata_routing()
-        state["requests"] = {m: dict(getattr(routing, m).requests) for m in ("fit", "predict", "score")}
+        state["requests"] = {
+            m: dict(getattr(routing, m).requests) for m in ("fit", "predict", "score")
+        }
     model = state.pop("_model", None)
     if model is None or "regressor_" in state:  # a wrapper's surface is saved by its regressor
         return state

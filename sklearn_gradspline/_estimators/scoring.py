@@ -48,5 +48,8 @@ def gradient_r2(data: Measurements, fitted: Array, sample_weight: ArrayLike | No
     scale = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1.0))
     rhs = np.einsum("dia,di->a", weighted, measured)
     best = np.linalg.lstsq(normal / np.outer(scale, scale), rhs / scale, rcond=None)[0] / scale
-    misfit, spread = metric.chi2(measured - fitted.T * root), metric.chi2(measured - constants @ best)
+    misfit, spread = (
+        metric.chi2(measured - fitted.T * root),
+        metric.chi2(measured - constants @ best),
+    )
     return 1 - misfit / spread if spread > 0 else float(misfit == 0)

@@ -22,7 +22,7 @@ from .instability import KINDS, check_regressor
 from .progress import with_progress
 from .regressor import GradientSplineRegressor, warn_if_poor, with_covariance
 from .settings import check_option, resolve_domain, resolve_reference
-from .sweep import default_sweep
+from .sweep import default_sweep, without_outliers
 
 # Members are averaged and their errors combined, so they must agree on these.
 _SHARED = {"bounds", "reference_point", "reference_value", "absolute_sigma", "resampling"}
@@ -120,13 +120,17 @@ class NodeSearchCV(SurfaceEstimator):
         domain = _shared_domain(base, grid or [{}], data.X)
         reference, _ = resolve_reference(vars(base), domain, data)
         base.set_params(bounds=domain.bounds, reference_point=reference)
-        data, noise_scale = _common_noise(base, with_covariance(data, domain, base.resampling), domain)
+        data, noise_scale = _common_noise(
+            base, with_covariance(data, domain, base.resampling), domain
+        )
         base.set_params(absolute_sigma=True)
         obs = observe(data, domain)
         grid = grid or default_sweep(base, data, domain, obs)
 
         job = Job(data, self._splits(data.X), self.stability)
         outcomes = self._run([clone(base).set_params(**params) for params in grid], job)
+        if self.param_grid is None and self.stability == "scaled":
+            outcomes = without_outliers(outcomes)
         results = self._tabulate(grid, outcomes)
         kept, best = np.flatnonzero(results["stable"]), int(np.argmax(results["weight"]))
 
@@ -155,20 +159,28 @@ class NodeSearchCV(SurfaceEstimator):
         if not grid:
             raise ValueError("param_grid is empty. Give some candidates, or None.")
         if shared := sorted(_SHARED.intersection(set().union(*grid))):
-            raise ValueError(f"param_grid varies {shared}, which members share. Set it on estimator.")
+            raise ValueError(
+                f"param_grid varies {shared}, which members share. Set it on estimator."
+            )
         return grid
 
     def _splits(self, X: Array) -> list[tuple[Index, Index]]:
         if self.cv is None:
             return []
         # Rows often come in grid order, where unshuffled folds would test extrapolation.
-        cv = KFold(self.cv, shuffle=True, random_state=0) if isinstance(self.cv, Integral) else self.cv
+        cv = (
+            KFold(self.cv, shuffle=True, random_state=0)
+            if isinstance(self.cv, Integral)
+            else self.cv
+        )
         return [(np.asarray(train), np.asarray(test)) for train, test in check_cv(cv).split(X)]
 
     def _run(self, models: list[GradientSplineRegressor], job: Job) -> list[Outcome]:
         parallel = Parallel(self.n_jobs, return_as="generator", batch_size=1)
         with closing(parallel(delayed(try_candidate)(model, job) for model in models)) as outcomes:
-            return list(with_progress(outcomes, len(models), "Node sets") if self.verbose else outcomes)
+            return list(
+                with_progress(outcomes, len(models), "Node sets") if self.verbose else outcomes
+            )
 
     def _tabulate(self, grid: list[dict[str, Any]], outcomes: list[Outcome]) -> dict[str, Any]:
         """Filter and weigh the candidates."""

@@ -29,7 +29,9 @@ def _entries(value: Any) -> list[Any] | None:
     return None if single or not hasattr(value, "__len__") else list(value)
 
 
-def _per_axis(params: Params, name: str, D: int, valid: Callable[[Any], bool], use: str) -> list[Any]:
+def _per_axis(
+    params: Params, name: str, D: int, valid: Callable[[Any], bool], use: str
+) -> list[Any]:
     entries = _entries(params[name])
     if entries is None:
         entries = [np.asarray(params[name]).item()] * D
@@ -58,7 +60,9 @@ def _rows(value: Any, name: str, D: int, what: str) -> list[Array | None]:
         rows = [rows]
     if rows is None or len(rows) != D:
         raise ValueError(f"{name} must have {D} entries, one for each axis of X: {what} or None.")
-    return [None if row is None else as_floats(row, f"{name} on axis {d}") for d, row in enumerate(rows)]
+    return [
+        None if row is None else as_floats(row, f"{name} on axis {d}") for d, row in enumerate(rows)
+    ]
 
 
 def explicit_nodes(params: Params, D: int) -> list[Array | None]:
@@ -127,7 +131,11 @@ def make_plan(params: Params, domain: Domain) -> Plan:
     boundaries = _boundaries(params, D)
     degrees = [int(degree) for degree in _options(params, "degree", D, (3, 4, 5))]
     counts = _per_axis(
-        params, "n_nodes", D, lambda n: n == "auto" or isinstance(n, Integral), "an integer or 'auto'"
+        params,
+        "n_nodes",
+        D,
+        lambda n: n == "auto" or isinstance(n, Integral),
+        "an integer or 'auto'",
     )
     smoothing = _per_axis(
         params,
@@ -151,7 +159,9 @@ def make_plan(params: Params, domain: Domain) -> Plan:
         automatic = None if count == "auto" else int(count)
         nodes.append(automatic if x is None else _unit_nodes(x, domain, axis))
     amounts = np.array([np.nan if s == "auto" else s for s in smoothing], dtype=float)
-    return Plan(nodes, _options(params, "placement", D, PLACEMENTS), degrees, boundaries, amounts, signs)
+    return Plan(
+        nodes, _options(params, "placement", D, PLACEMENTS), degrees, boundaries, amounts, signs
+    )
 
 
 def _unit_nodes(nodes: Array, domain: Domain, axis: int) -> Array:

@@ -12,16 +12,19 @@ from .._observations.measurements import Measurements
 from .._observations.observations import Observations
 from .._solver.fit import Plan
 from .._spline.placement import place_nodes
+from .candidate import Outcome
 from .regressor import GradientSplineRegressor
 from .settings import explicit_nodes, make_plan
 
 # Stability costs a refit for each node, so these bound the whole sweep however many points.
-_MOST_WORK = 4e7
+_MOST_WORK = 2e7
 _MOST_NODES = 100
 # Factors on the best counts, for all axes together and for each alone. They lean upwards, since
 # too few nodes bias the surface, and G falls too slowly to suppress such fits.
 _TOGETHER = (0.85, 1.0, 1.15, 1.3, 1.5)
 _ALONE = (0.9, 1.1, 1.25, 1.4)
+_GRADIENT_SAVING = 0.85  # nodes that follow the slope need be fewer
+_OUTLIER = 10.0  # times the median instability
 
 
 def default_sweep(
@@ -38,32 +41,58 @@ def default_sweep(
     if plan.smoothed:
         return _around_smoothed(estimator, data, obs, plan)
     candidates = []
-    for placement in ("uniform", "gradient", "quantile"):
-        if placement == "quantile" and _evenly_spread(obs):
-            continue
+    for placement in ["uniform"] + ["quantile"] * (not _evenly_spread(obs)):
         placed = replace(plan, placements=[placement] * len(plan.nodes))
-        best = placed.best_counts(obs, _MOST_WORK, _MOST_NODES)
-        for counts in _around(best, plan):
-            if plan.cost(counts, obs).size <= obs.count or counts == tuple(best):
-                candidates.append({"n_nodes": counts, "placement": placement})
+        centres = {placement: tuple(placed.best_counts(obs, _MOST_WORK, _MOST_NODES))}
+        if placement == "uniform":  # the search is serial, so "gradient" goes without its own
+            centres["gradient"] = _scaled(
+                centres[placement], _GRADIENT_SAVING, plan.automatic, plan
+            )
+        candidates += [
+            {"n_nodes": counts, "placement": name}
+            for name, centre in centres.items()
+            for counts in _around(centre, plan)
+            if plan.cost(counts, obs).size <= obs.count or counts == centre
+        ]
     return candidates
+
+
+def without_outliers(outcomes: list[Outcome]) -> list[Outcome]:
+    """Fail the candidates that are far less stable than the rest.
+
+    On precise data a fit can swing between the points by many times its error, at no cost in χ²,
+    and still change by under a few per cent of the surface's range.
+    """
+    known = [o.instability for o in outcomes if np.isfinite(o.instability)]
+    limit = max(_OUTLIER * np.median(known), 1e-6) if known else np.inf
+    reason = "Left out of the default sweep: its instability, {:.2g}, is far above the others'."
+    return [
+        Outcome(chi2=o.chi2, dof=o.dof, failure=reason.format(o.instability))
+        if o.instability > limit
+        else o
+        for o in outcomes
+    ]
 
 
 def _evenly_spread(obs: Observations) -> bool:
     """Whether quantile nodes would only repeat the uniform ones."""
     even = np.linspace(0, 1, 9)
-    return all(np.allclose(place_nodes(obs, d, 9, "quantile"), even, atol=0.01) for d in range(len(obs.U)))
+    return all(
+        np.allclose(place_nodes(obs, d, 9, "quantile"), even, atol=0.01) for d in range(len(obs.U))
+    )
+
+
+def _scaled(counts: Sequence[int], factor: float, axes: list[int], plan: Plan) -> tuple[int, ...]:
+    scaled = np.array(counts)
+    scaled[axes] = (np.ceil if factor > 1 else np.round)(scaled[axes] * factor)
+    return tuple(np.maximum(scaled, plan.counts()).tolist())
 
 
 def _around(best: Sequence[int], plan: Plan) -> list[tuple[int, ...]]:
     """Scale the counts of all automatic axes together, and of each alone."""
     moves = [(factor, plan.automatic) for factor in _TOGETHER]
     moves += [(factor, [d]) for factor in _ALONE for d in plan.automatic]
-    found = set()
-    for factor, axes in moves:
-        scaled = np.array(best)
-        scaled[axes] = np.ceil(scaled[axes] * factor) if factor > 1 else np.round(scaled[axes] * factor)
-        found.add(tuple(np.maximum(scaled, plan.counts()).tolist()))
+    found = {_scaled(best, factor, axes, plan) for factor, axes in moves}
     return sorted(found, key=lambda counts: (-np.prod(counts), counts))  # the slowest first
 
 
@@ -86,6 +115,11 @@ def _around_smoothed(
         return np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), nodes)
 
     return [
-        {"nodes": [spread(x, c) if g is None else g for x, c, g in zip(refined, counts, given, strict=True)]}
+        {
+            "nodes": [
+                spread(x, c) if g is None else g
+                for x, c, g in zip(refined, counts, given, strict=True)
+            ]
+        }
         for counts in _around(best.tolist(), plan)
     ]

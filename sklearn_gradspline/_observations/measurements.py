@@ -159,7 +159,9 @@ def _column_order(table: Any, names: Sequence[str] | None) -> list[int] | None:
         return None
     if set(columns) == set(names) and len(set(columns)) == len(columns):
         return [columns.index(name) for name in names]
-    if any(column in names and column != name for column, name in zip(columns, names, strict=False)):
+    if any(
+        column in names and column != name for column, name in zip(columns, names, strict=False)
+    ):
         raise ValueError(
             f"The columns {columns} of y or sample_cov use only some of X's names {list(names)}, "
             "in other places. Give them all of X's names, or put them in X's order."

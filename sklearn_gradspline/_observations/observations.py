@@ -5,12 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array, Orders
+from .._typing import Array, Mask, Orders
 from ..exceptions import UndeterminedFitError
 from .domain import Domain
 from .groups import Group, Noise
 from .measurements import Measurements
 from .precision import split_precision, typical
+
+#: The largest ratio of weights that double precision can hold in one fit.
+CONTRAST = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +48,10 @@ class Observations:
     def dense(self) -> bool:
         """Whether different points are correlated."""
         return any(group.dense for group in self.groups)
+
+    def measured_points(self) -> Mask:
+        """Mark the points that carry any weight."""
+        return np.any([w > 0 for group in self.groups for w in group.diagonal().T], axis=0)
 
     @cached_property
     def signal(self) -> float:
@@ -94,6 +101,7 @@ def observe(data: Measurements, domain: Domain, absolute_sigma: bool = True) -> 
     signal = _signal(targets)
     groups = _weigh(data.cov, present, signal / length**2, absolute_sigma, first=0)
     groups = [g.rescaled(span) if jacobian is None else g.transformed(jacobian) for g in groups]
+    groups[0] = _within_contrast(groups[0])
     shifts = None if data.replicas is None else to_unit(data.replicas) - targets[..., None]
 
     offset = 0.0
@@ -106,12 +114,19 @@ def observe(data: Measurements, domain: Domain, absolute_sigma: bool = True) -> 
     return Observations(domain.to_unit(data.X), targets, groups, offset, shifts)
 
 
+def _within_contrast(group: Group) -> Group:
+    """Enlarge the errors of a component that would drown another in rounding."""
+    usual = np.array([typical(w[:: 1 + len(w) // 10**5]) for w in group.diagonal().T])
+    excess = usual / (CONTRAST * usual[usual > 0].min(initial=np.inf))
+    return group.rescaled(np.sqrt(np.maximum(excess, 1.0))) if excess.max() > 1 else group
+
+
 def _signal(targets: Array) -> float:
     return max(float(np.einsum("i,i", t, t)) / max(np.count_nonzero(t), 1) for t in targets) or 1.0
 
 
 def _weigh(
-    cov: Array | None, present: np.ndarray, fallback: Array, absolute: bool, first: int
+    cov: Array | None, present: Mask, fallback: Array, absolute: bool, first: int
 ) -> list[Group]:
     """Group the (n, r) components present, which start at channel `first`."""
     components = () if first else tuple(range(present.shape[1]))
@@ -120,10 +135,15 @@ def _weigh(
         for a, (there, variance) in enumerate(zip(present.T, fallback, strict=True)):
             channel, count = slice(first + a, first + a + 1), np.count_nonzero(there)
             weights = there[:, None] / variance
-            groups.append(Group(channel, weights, count, "unknown", components[a : a + 1], variance))
+            groups.append(
+                Group(channel, weights, count, "unknown", components[a : a + 1], variance)
+            )
     else:
         channels = slice(first, first + present.shape[1])
         noisy, exact = split_precision(cov, present, fallback)
         noise: Noise = "stated" if absolute else "relative"
-        groups = [Group(channels, *noisy, noise, components), Group(channels, *exact, "exact", components)]
+        groups = [
+            Group(channels, *noisy, noise, components),
+            Group(channels, *exact, "exact", components),
+        ]
     return [group for group in groups if group.count]

@@ -33,6 +33,8 @@ def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precisi
     latter are weighted like a typical observation, or by 1 / `fallback` (D,) if there is none.
     """
     variances = variances_of(cov)
+    if cov.ndim > 2 and np.count_nonzero(cov) == np.count_nonzero(variances):
+        cov = variances  # nothing is correlated
     if not present.all():
         variances = np.where(present, variances, 0.0)
     usual = np.array([typical(v) or f for v, f in zip(variances.T, fallback, strict=True)])

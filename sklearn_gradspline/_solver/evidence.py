@@ -56,6 +56,19 @@ def fixed_weights(axis: Axis, strength: float, smoothing: float) -> Array:
     return weights
 
 
+def within_limits(problem: Problem, smoothing: Array, tuning: Tuning) -> Tuning:
+    """Make weights that were tuned on other nodes safe to use on these."""
+    strengths = axis_strengths(problem, tuning.scales)
+    per_axis = zip(problem.space.axes, strengths, smoothing, tuning.roughness or [], strict=True)
+    roughness = [
+        np.minimum(weights, _HEAVIEST_FIXED * balanced(axis, strength) / 100)
+        if np.isnan(amount)
+        else fixed_weights(axis, strength, amount)
+        for axis, strength, amount, weights in per_axis
+    ]
+    return replace(tuning, roughness=roughness)
+
+
 class Profile:
     """The roughness weights along one axis: w(u) for third order, and ℓ² w(u) for fourth.
 
@@ -68,7 +81,9 @@ class Profile:
         unit, k = np.eye(count), min(2, count - 1)
         spans = count if ring else count - k
         splines = BSpline(np.arange(-k, spans + k + 1), unit[np.arange(spans + k) % count], k)
-        edges = ((axis.nodes - axis.nodes[0]) / np.ptp(axis.nodes) + np.linspace(0, 1, cells + 1)) / 2
+        edges = (
+            (axis.nodes - axis.nodes[0]) / np.ptp(axis.nodes) + np.linspace(0, 1, cells + 1)
+        ) / 2
         steps = np.diff(np.vstack([unit, unit[:1]]) if ring else unit, axis=0)
         #: (orders, cells, θ): the log weights are ``basis @ θ + offset``.
         self.basis: Array = splines(spans * (edges[:-1] + edges[1:]) / 2)[None]
@@ -192,7 +207,10 @@ class Trial:
         begin = len(tuning.scales)
         with one_blas_thread(self.solution.space.layout.cost.small):
             values, vectors = np.linalg.eigh(self.curvature[begin:, begin:] / 2)
-            root, roughness = vectors / np.sqrt(np.maximum(values, 0.0) + 1e-2), list(tuning.roughness)
+            root, roughness = (
+                vectors / np.sqrt(np.maximum(values, 0.0) + 1e-2),
+                list(tuning.roughness),
+            )
             for d, profile in evidence.profiles.items():
                 variance = np.sum((profile.basis @ root[: profile.count]) ** 2, axis=-1)
                 roughness[d] = roughness[d] * np.exp(-np.minimum(variance, _DOUBT) / 2)

@@ -1,6 +1,6 @@
 """One fit, from start to finish: choose the space, tune, constrain."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,10 +15,11 @@ from .._spline.placement import place_nodes
 from .._spline.space import Space
 from .._typing import Array
 from ..exceptions import UndeterminedFitError
-from .evidence import axis_strengths
+from .evidence import Trial, axis_strengths
 from .monotonic import make_monotonic
 from .problem import Problem, Solution, Tuning
-from .refinement import MOST_NODES, MOST_WORK, refine, tune_from_coarse
+from .refinement import MOST_NODES, MOST_WORK, fit_on_nodes, refine
+from .residuals import residuals_are_correlated
 from .selection import best_counts
 from .tuning import nominal_scales, tune
 
@@ -54,7 +55,9 @@ class Plan:
             max(cells + 1, fewest_nodes(degree, boundary))
             if nodes is None
             else (nodes if isinstance(nodes, int) else len(nodes))
-            for nodes, degree, boundary in zip(self.nodes, self.degrees, self.boundaries, strict=True)
+            for nodes, degree, boundary in zip(
+                self.nodes, self.degrees, self.boundaries, strict=True
+            )
         ]
 
     def _spread(self, obs: Observations) -> int:
@@ -113,7 +116,9 @@ class Fit:
     def coef(self) -> Array:
         """The coefficients, constraints included."""
         s = self.solution
-        return make_monotonic(s.space, s.precision, s.coef, self.signs) if any(self.signs) else s.coef
+        return (
+            make_monotonic(s.space, s.precision, s.coef, self.signs) if any(self.signs) else s.coef
+        )
 
     @cached_property
     def _nominal(self) -> Array:
@@ -150,7 +155,9 @@ class Fit:
             return np.zeros(len(s.space.axes))
         result = []
         strengths = axis_strengths(s.problem, s.tuning.scales)
-        for weights, strength, grid in zip(s.tuning.roughness, strengths, s.space.grids, strict=True):
+        for weights, strength, grid in zip(
+            s.tuning.roughness, strengths, s.space.grids, strict=True
+        ):
             # A fourth-order weight v damps the same waves as a third-order weight v^(2/3).
             local = weights[0] / strength + np.sum((weights[1:] / strength) ** (2 / 3), axis=0)
             result.append(gmean(local, weights=np.diff(grid)) if local.all() else 0.0)
@@ -166,22 +173,35 @@ def fit(obs: Observations, plan: Plan) -> Fit:
         straight = [d in plan.automatic and b == "free" for d, b in enumerate(plan.boundaries)]
         plan = replace(
             plan,
-            boundaries=["natural" if s else b for s, b in zip(straight, plan.boundaries, strict=True)],
+            boundaries=[
+                "natural" if s else b for s, b in zip(straight, plan.boundaries, strict=True)
+            ],
             degrees=[3 if s else k for s, k in zip(straight, plan.degrees, strict=True)],
         )
     plan.require_enough(obs)
     _require_noise_estimate(obs, obs.count - 2 * len(obs.U))
     if too_many_axes or not plan.automatic:
-        trial = tune_from_coarse(obs, plan.build(obs, plan.counts()), plan.smoothing)
-        return Fit(trial.hedged(), plan.signs, resolved=not too_many_axes)
-    space = plan.build(obs, _first_counts(obs, plan))
-    trial, resolved = refine(obs, space, plan.automatic, plan.smoothing)
+        solution = fit_on_nodes(obs, plan.build(obs, plan.counts()), plan.smoothing)
+        return Fit(solution, plan.signs, resolved=not too_many_axes)
+
+    def attempt(counts: Sequence[int]) -> tuple[Trial, bool]:
+        return refine(obs, plan.build(obs, counts), plan.automatic, plan.smoothing)
+
+    counts = _finest(obs, plan, np.clip(obs.count / 20, 250, 700), (32, 24, 16, 12, 8, 6, 4, 3, 2))
+    trial, resolved = attempt(counts)
+    if np.isnan(plan.smoothing).all() and residuals_are_correlated(trial.solution):
+        # Ripples much finer than the first nodes pass for noise. Start again from finer ones.
+        fine = _finest(obs, plan, min(obs.count / 2, 1e4), range(MOST_NODES // 2, 1, -1))
+        if np.prod(fine) > max(
+            2 * np.prod(counts), np.prod(trial.solution.space.layout.cost.counts)
+        ):
+            trial, resolved = min((trial, resolved), attempt(fine), key=lambda a: a[0].score)
     return Fit(trial.hedged(), plan.signs, resolved)
 
 
 def _fit_plain(obs: Observations, plan: Plan) -> Solution:
     plan.require_enough(obs)
-    counts = plan.best_counts(obs, MOST_WORK / 10, MOST_NODES) if plan.automatic else plan.counts()
+    counts = plan.best_counts(obs, MOST_WORK / 25, MOST_NODES) if plan.automatic else plan.counts()
     space = plan.build(obs, counts)
     with one_blas_thread(space.layout.cost.small):
         problem = Problem(obs, space)
@@ -201,10 +221,10 @@ def _require_noise_estimate(obs: Observations, dof: float) -> None:
         )
 
 
-def _first_counts(obs: Observations, plan: Plan) -> list[int]:
-    """Start as fine as is cheap, so that no broad feature can hide between the nodes."""
-    size = np.clip(obs.count / 20, 250, 700)
-    for cells in (32, 24, 16, 12, 8, 6, 4, 3, 2):
-        if plan.cost(plan.counts(cells), obs).size <= size:
+def _finest(obs: Observations, plan: Plan, size: float, choices: Iterable[int]) -> list[int]:
+    """Return node counts for the first choice of cells per automatic axis that is cheap enough."""
+    for cells in choices:
+        cost = plan.cost(plan.counts(cells), obs)
+        if cost.size <= size and cost.small:
             return plan.counts(cells)
     return plan.counts(1)

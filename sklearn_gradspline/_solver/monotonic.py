@@ -26,7 +26,9 @@ def make_monotonic(space: Space, precision: Array, coef: Array, signs: Sequence[
     if np.all(G @ coef >= 0):
         return coef
     # Start on a tilted plane. Every later step stays feasible, so the result is too.
-    ramps = [s * _ramp(a) if s else np.zeros(a.size) for s, a in zip(signs, space.axes, strict=True)]
+    ramps = [
+        s * _ramp(a) if s else np.zeros(a.size) for s, a in zip(signs, space.axes, strict=True)
+    ]
     c = np.ptp(coef) * reduce(np.add.outer, ramps).ravel() + coef.mean()
     slack = G @ c
     dual = (c - coef) @ space.multiply(precision, c - coef) / len(slack) / slack
@@ -63,4 +65,6 @@ def _differences(space: Space, d: int) -> sparse.csr_array:
 def _ramp(axis: Axis) -> Array:
     """Return the coefficients of S(u) = u, from the Greville points of the B-splines."""
     greville = np.convolve(axis.knots[1:-1], np.ones(axis.order) / axis.order, "valid")
-    return sparse.linalg.spsolve(sparse.csc_array(axis.expand.T @ axis.expand), axis.expand.T @ greville)
+    return sparse.linalg.spsolve(
+        sparse.csc_array(axis.expand.T @ axis.expand), axis.expand.T @ greville
+    )

@@ -60,7 +60,9 @@ def _criterion(obs: Observations, space: Space) -> float:
         return np.inf
     p, total = solution.n_parameters, obs.count
     criterion = 2 * p
-    for group, chi2, normal in zip(obs.groups, solution.chi2, solution.problem.normals, strict=True):
+    for group, chi2, normal in zip(
+        obs.groups, solution.chi2, solution.problem.normals, strict=True
+    ):
         n, stated = group.count, group.noise == "stated"
         if stated and chi2 <= n:
             criterion += chi2

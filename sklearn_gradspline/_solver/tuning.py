@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._observations.observations import CONTRAST
 from .._resources import one_blas_thread
 from .._typing import Array, Mask
 from ..exceptions import UndeterminedFitError
@@ -13,15 +14,13 @@ from .problem import Problem, Solution, Tuning
 #: χ²/dof from which the stated errors count as far too small.
 POOR_FIT = 2.0
 
-# The largest (signal / noise)² that double precision carries, with and without a penalty,
+# The largest (signal / noise)² that double precision carries, with and without a penalty.
 _PRECISION_SMOOTHED, _PRECISION_PLAIN = 1e11, 1e24
-# and the largest ratio of weights between two groups.
-_CONTRAST = 1e8
 
 _LARGEST_STEP = 3.0  # in the log of a weight
 _TOLERANCE = 0.02  # in the score, where 1 is one standard deviation; looser for large fits
 _DECISIVE = 20.0  # the gain in score for which the stated errors are overruled
-_WORK = 2.5e11  # factorisation work that one descent may use
+_WORK = 7e10  # factorisation work that one descent may use
 
 
 def tune(problem: Problem, smoothing: Array, start: Tuning | None = None) -> Trial:
@@ -61,7 +60,9 @@ def first_guess(problem: Problem, smoothing: Array) -> Tuning:
     def guess(scales: Array) -> Tuning:
         roughness = [
             balanced(axis, strength) if np.isnan(s) else fixed_weights(axis, strength, s)
-            for axis, strength, s in zip(axes, axis_strengths(problem, scales), smoothing, strict=True)
+            for axis, strength, s in zip(
+                axes, axis_strengths(problem, scales), smoothing, strict=True
+            )
         ]
         return Tuning(scales, roughness if smoothed else None)
 
@@ -95,7 +96,7 @@ def _limits(problem: Problem, scales: Array, smoothed: bool) -> Array:
     slopes = [bool(group.components) for group in obs.groups]
     weakest = (np.minimum(scales, ceilings) * obs.mean_weights)[slopes].min()
     stated = [group.noise == "stated" for group in obs.groups]
-    limits = np.where(stated, 1.0, _CONTRAST * weakest / obs.mean_weights)
+    limits = np.where(stated, 1.0, CONTRAST * weakest / obs.mean_weights)
     # Exact observations beside noisy ones have to outweigh them, however precise those are.
     beside = [g.noise == "exact" and len(obs.groups) > 1 for g in obs.groups]
     return np.minimum(limits, np.where(beside, 1e3, 1.0) * ceilings)
@@ -104,7 +105,9 @@ def _limits(problem: Problem, scales: Array, smoothed: bool) -> Array:
 def _settle(problem: Problem, smoothing: Array, start: Tuning) -> Trial:
     """Descend until the noise scales, on which the penalty's units depend, stay put."""
     groups, smoothed = problem.obs.groups, start.roughness is not None
-    free = np.array([group.noise != "stated" for group in groups]) | start.inflated & _stated(problem)
+    free = np.array([group.noise != "stated" for group in groups]) | start.inflated & _stated(
+        problem
+    )
     tolerance = 1e-3 if np.any(smoothing > 0) else 3.0
     for _ in range(6):
         limits = _limits(problem, start.scales, smoothed)
@@ -126,9 +129,10 @@ def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Trial:
     padding = (0, len(trial.theta) - len(free_scales))
     free = np.pad(free_scales, padding, constant_values=True)
     upper = np.pad(log_limits, padding, constant_values=np.inf)
-    work = evidence.problem.space.layout.cost.work + 1
+    space = evidence.problem.space
+    work = space.layout.cost.work + 20 * sum(size**3 for size in space.shape)  # with the SVDs
     tolerance = _TOLERANCE * np.clip(work / 1e7, 1, 25) if evidence.profiles else 1e-9
-    for _ in range(int(np.clip(_WORK / work, 4, 60))):
+    for _ in range(int(np.clip(_WORK / work, 2, 60))):
         if not free.any():
             break
         gradient = trial.gradient()

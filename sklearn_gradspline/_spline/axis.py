@@ -1,7 +1,6 @@
 """The spline basis along one axis."""
 
-from functools import cache, cached_property
-from typing import Any
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +67,23 @@ def _convolution(degree: int) -> Array:
     return (np.arange(2 * degree + 1)[:, None] == powers).astype(float)
 
 
+@cache
+def _elevation(degree: int) -> Array:
+    """Double the degree of Bernstein coefficients, by multiplying with (t + (1 - t))^degree."""
+    return _convolution(degree).reshape(-1, degree + 1, degree + 1) @ comb(
+        degree, range(degree + 1)
+    )
+
+
+@lru_cache(maxsize=256)
+def _pairs(size: int, reach: int, ring: bool) -> tuple[Index, Index]:
+    rows = np.arange(size)[:, None]
+    columns = rows + np.arange(-reach, reach + 1)
+    return np.divmod(
+        np.unique(rows * size + (columns % size if ring else columns.clip(0, size - 1))), size
+    )
+
+
 class Axis:
     """B-splines on the given nodes, combined so that they meet the boundary condition.
 
@@ -82,7 +98,7 @@ class Axis:
         self.order = k = piece_degree(len(nodes), degree, boundary)
         self.reach = k + spread
         self.n_cells = cells = len(nodes) - 1
-        self._maps: dict[Any, sparse.csr_array] = {}
+        self._known_pieces: dict[tuple[bytes, int], tuple[Array, Index]] = {}
 
         # `expand` gives the plain B-spline coefficients from the free ones.
         plain = np.arange(cells + k)
@@ -141,12 +157,7 @@ class Axis:
     @cached_property
     def pairs(self) -> tuple[Index, Index]:
         """The rows and columns at which a matrix on this axis may be non-zero."""
-        reach = min(self.reach, self.size - 1)
-        rows = np.arange(self.size)[:, None]
-        columns = rows + np.arange(-reach, reach + 1)
-        ring = self.boundary == "periodic"
-        columns = columns % self.size if ring else np.clip(columns, 0, self.size - 1)
-        return np.divmod(np.unique(rows * self.size + columns), self.size)
+        return _pairs(self.size, min(self.reach, self.size - 1), self.boundary == "periodic")
 
     def pair_numbers(self, members: Index) -> Index:
         """Return the places in `pairs` of all pairs within each row: (m, w) gives (m, w²)."""
@@ -180,37 +191,30 @@ class Axis:
 
     def _pieces(self, grid: Array, nu: int) -> tuple[Array, Index]:
         """Return Bernstein coefficients (cells, degree + 1, w) and function numbers (cells, w)."""
-        count = self.order + 1
-        values, members = self.local(gauss_points(grid, count)[0], nu)
-        pieces = _interpolator(self.order) @ values.reshape(len(grid) - 1, count, -1)
-        return pieces, members[count // 2 :: count]
+        key, count = (grid.tobytes(), nu), self.order + 1
+        if key not in self._known_pieces:
+            values, members = self.local(gauss_points(grid, count)[0], nu)
+            pieces = _interpolator(self.order) @ values.reshape(len(grid) - 1, count, -1)
+            self._known_pieces[key] = pieces, members[count // 2 :: count]
+        return self._known_pieces[key]
 
     def piece_map(self, grid: Array, nu: int, elevate: bool = False) -> sparse.csr_array:
         """Map coefficients to the Bernstein coefficients of the nu-th derivative in each cell.
 
         `grid` must hold every node that lies inside it. `elevate` doubles the degree.
         """
-        key = (grid.tobytes(), nu, "elevated" if elevate else "plain")
-        if key not in self._maps:
-            k = self.order
-            pieces, members = self._pieces(grid, nu)
-            if elevate:  # multiply by 1 = (t + (1 - t))^k
-                pieces = _convolution(k).reshape(-1, k + 1, k + 1) @ comb(k, range(k + 1)) @ pieces
-            self._maps[key] = self._per_cell(pieces, members, self.size)
-        return self._maps[key]
+        pieces, members = self._pieces(grid, nu)
+        return self._per_cell(
+            _elevation(self.order) @ pieces if elevate else pieces, members, self.size
+        )
 
     def product_map(self, grid: Array, a: int, b: int) -> sparse.csr_array:
         """Map a matrix M to the Bernstein coefficients of Σ M_ij φ_i^(a) φ_j^(b) in each cell."""
-        key = (grid.tobytes(), a, b)
-        if key not in self._maps:
-            left, members = self._pieces(grid, a)
-            right = left if a == b else self._pieces(grid, b)[0]
-            cells, count, width = left.shape
-            outer = left[:, :, None, :, None] * right[:, None, :, None, :]
-            products = _convolution(self.order) @ outer.reshape(cells, count**2, width**2)
-            columns = self.pair_numbers(members)
-            self._maps[key] = self._per_cell(products, columns, len(self.pairs[0]))
-        return self._maps[key]
+        (left, members), (right, _) = self._pieces(grid, a), self._pieces(grid, b)
+        cells, count, width = left.shape
+        outer = left[:, :, None, :, None] * right[:, None, :, None, :]
+        products = _convolution(self.order) @ outer.reshape(cells, count**2, width**2)
+        return self._per_cell(products, self.pair_numbers(members), len(self.pairs[0]))
 
     @staticmethod
     def _per_cell(blocks: Array, columns: Index, n_columns: int) -> sparse.csr_array:

@@ -45,7 +45,9 @@ def moments(
         left, right = _outer([weights, *bases[: D // 2]]), _outer(bases[D // 2 :])
         products = (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).reshape(len(cell), -1)
         first = np.flatnonzero(np.diff(cell, prepend=-1))
-        sums[cell[first]] += np.add.reduceat(products, first) if len(first) < len(cell) else products
+        sums[cell[first]] += (
+            np.add.reduceat(products, first) if len(first) < len(cell) else products
+        )
     interleave = [D, *(i for d in range(D) for i in (d, D + 1 + d))]
     tensors = sums.reshape(*shape, len(columns), *powers).transpose(interleave)
     return [tensor.reshape(np.multiply(shape, powers)) for tensor in tensors]

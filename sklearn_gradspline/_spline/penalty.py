@@ -81,7 +81,9 @@ class AxisPenalty:
         """A triangular basis in which B is the identity, and the roots of R's two terms there."""
         lower = linalg.cholesky(self.base_matrix.toarray(), lower=True)
         unmix = linalg.solve_triangular(lower, np.eye(len(lower)), lower=True).T
-        slope = linalg.qr(rows_matrix(*self._sample(1), len(lower)) @ unmix, mode="r")[0][: len(lower)]
+        slope = linalg.qr(rows_matrix(*self._sample(1), len(lower)) @ unmix, mode="r")[0][
+            : len(lower)
+        ]
         return unmix, self.root @ unmix, slope
 
     @property

@@ -79,7 +79,10 @@ class Space:
             return np.array([self.design(U, orders) @ coef for orders in derivatives])
         fields = [
             along_each(
-                [axis.piece_map(axis.nodes, nu) for axis, nu in zip(self.axes, orders, strict=True)],
+                [
+                    axis.piece_map(axis.nodes, nu)
+                    for axis, nu in zip(self.axes, orders, strict=True)
+                ],
                 coef.reshape(self.shape),
             )
             for orders in derivatives

@@ -29,7 +29,9 @@ def build_surface(
     if obs.has_values:
         return Surface(domain, space, coef, obs.offset, None, precisions, replicas, resampling)
     coef = coef - Derivative.along(reference[None]).apply(space, domain, coef)
-    return Surface(domain, space, coef, reference_value, reference, precisions, replicas, resampling)
+    return Surface(
+        domain, space, coef, reference_value, reference, precisions, replicas, resampling
+    )
 
 
 def _solve_replicas(solution: Solution, shifts: Array) -> Array:

@@ -89,7 +89,9 @@ class Ensemble:
         mean, squares = np.zeros(()), np.zeros(())
         for weight, member, probes in zip(self.weights, self.members, self._probes, strict=True):
             response = member.response(functional, probes)
-            squares = squares + weight * np.einsum(square, response, response, optimize="j" in square)
+            squares = squares + weight * np.einsum(
+                square, response, response, optimize="j" in square
+            )
             response *= weight
             response += mean
             mean = response

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._observations.domain import Domain
 from .._spline.space import Space
-from .._typing import Array, Orders
+from .._typing import Array, Index, Orders
 
 
 class Functional(ABC):
@@ -23,7 +23,7 @@ class Functional(ABC):
     def __len__(self) -> int:
         return 1
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: slice | Index) -> Self:
         return self
 
     @abstractmethod
@@ -56,7 +56,7 @@ class Derivative(Functional):
     def __len__(self) -> int:
         return len(self.X)
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: slice | Index) -> Self:
         weights = None if self.weights is None else self.weights[:, rows]
         return replace(self, X=self.X[rows], weights=weights)
 
@@ -88,7 +88,7 @@ class Difference(Functional):
     def __len__(self) -> int:
         return len(self.end)
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: slice | Index) -> Self:
         return replace(self, start=self.start[rows], end=self.end[rows])
 
     def matrix(self, space: Space, domain: Domain) -> sparse.csr_array:

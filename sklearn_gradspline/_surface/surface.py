@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 from scipy.interpolate import NdBSpline
@@ -60,14 +61,9 @@ class Surface:
 
     def variance(self, functional: Functional) -> Array:
         """Return the (m,) variances of the results."""
-        result = np.zeros(len(functional))
         with one_blas_thread(self.space.layout.cost.small):
-            if (quick := self._variance_at_points(functional)) is not None:
-                return np.maximum(quick, 0.0)
-            for rows in self.space.row_chunks(len(functional), self.space.size):
-                for weight, root in self._roots(functional[rows]):
-                    result[rows] += weight * np.einsum("im,im->m", root, root)
-        return np.maximum(result, 0.0)
+            quick = self._variance_at_points(functional)
+            return np.maximum(self._variance_by_solves(functional) if quick is None else quick, 0.0)
 
     def covariance(self, functional: Functional) -> Array:
         """Return the (m, m) covariance of the results."""
@@ -109,6 +105,13 @@ class Surface:
         if self.replicas is not None:
             yield 1.0, (rows @ self.replica_root).T
 
+    def _variance_by_solves(self, functional: Functional) -> Array:
+        result = np.zeros(len(functional))
+        for rows in self.space.row_chunks(len(functional), self.space.size):
+            for weight, root in self._roots(functional[rows]):
+                result[rows] += weight * np.einsum("im,im->m", root, root)
+        return result
+
     @cached_property
     def _local_covariance(self) -> Array:
         """The stencil of the covariance: its entries for functions that share a cell."""
@@ -128,22 +131,24 @@ class Surface:
         """
         if len(functional) <= MANY_POINTS:
             return None
-        anchor = self.reference if functional.mass else None
+        anchor, points = self.reference if functional.mass else None, functional
         if isinstance(functional, Difference):
-            for one, many in ((functional.start, functional.end), (functional.end, functional.start)):
+            for one, many in permutations((functional.start, functional.end)):
                 if np.all(one.X == one.X[0]):
-                    anchor, functional = one.X[0], many
-                    break
-        if not isinstance(functional, Derivative) or len(functional.orders) > 1:
+                    anchor, points = one.X[0], many
+        if not isinstance(points, Derivative) or len(points.orders) > 1:
             return None
-        U = self.domain.to_unit(functional.X)
-        variance = self.space.quadratic_form(self._local_covariance, U, functional.orders[0])
+        U = self.domain.to_unit(points.X)
+        variance = self.space.quadratic_form(self._local_covariance, U, points.orders[0])
         if anchor is None:
-            return variance * functional.factors(self.domain)[0] ** 2
+            return variance * points.factors(self.domain)[0] ** 2
         row = self._row_at(anchor)
         cross = self.replica_root @ (row @ self.replica_root)
         for (weight, _), factor in zip(self.precisions, self.factors, strict=True):
             cross += weight * factor.solve(row)
-        variance += row @ cross - 2 * self.space.evaluate(cross, U, functional.orders)[0]
-        variance[np.all(U == self.domain.to_unit(anchor[None]), axis=0)] = 0.0
+        variance += row @ cross - 2 * self.space.evaluate(cross, U, points.orders)[0]
+        # Beside the anchor the three terms cancel, so the nearest points take the long way.
+        near = np.flatnonzero(variance < 1e-3 * abs(row @ cross))
+        near = near[np.argsort(variance[near])[:MANY_POINTS]]
+        variance[near] = self._variance_by_solves(functional[near])
         return variance

@@ -43,7 +43,11 @@ def make_crossover(
     if mock not in list(_MOCKS):
         raise ValueError(f"mock is {mock!r}. Use 1, 2 or 3.")
     p, level, rate, centre, q, n, error, gridded = _MOCKS[mock]
-    rng = random_state if isinstance(random_state, np.random.Generator) else check_random_state(random_state)
+    rng = (
+        random_state
+        if isinstance(random_state, np.random.Generator)
+        else check_random_state(random_state)
+    )
     if gridded:
         side = np.linspace(0, 1, round(n**0.5))
         unit = np.stack(np.meshgrid(side, side, indexing="ij"), axis=-1).reshape(n, 2)

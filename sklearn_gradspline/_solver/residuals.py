@@ -1,0 +1,43 @@
+"""A check that what a fit leaves over is noise."""
+
+import numpy as np
+
+from .._typing import Array, Index
+from .problem import Solution
+
+_POINTS_PER_BIN = 4
+
+
+def residuals_are_correlated(solution: Solution) -> bool:
+    """Whether neighbouring residuals agree far more than independent noise would.
+
+    χ² cannot show this when the noise level was itself taken from the residuals. Here each
+    component's pulls are multiplied in pairs within small bins. The sum has to be both significant,
+    if their signs were random, and large: a correlation of about a third.
+    """
+    obs = solution.obs
+    if obs.dense:
+        return False
+    D = len(obs.U)
+    measured = obs.measured_points()
+    side = int((np.count_nonzero(measured) / _POINTS_PER_BIN) ** (1 / D)) + 1
+    # The offset keeps the points of a regular grid off the edges of the bins.
+    bins = np.ravel_multi_index(tuple((obs.U * side + 0.0137).astype(int)), [side] * D, mode="clip")
+    residuals = solution.space.evaluate(solution.coef, obs.U, obs.orders) - obs.targets
+    for scale, group in zip(solution.tuning.scales, obs.groups, strict=True):
+        for weights, r in zip(group.diagonal().T, residuals[group.channels], strict=True):
+            if group.noise != "exact" and _agree(bins, np.sqrt(scale * weights) * r):
+                return True
+    return False
+
+
+def _agree(bins: Index, pulls: Array) -> bool:
+    squares = pulls**2
+    count, first, second, fourth = (
+        np.bincount(bins, x) for x in (squares > 0, pulls, squares, squares**2)
+    )
+    share = 1 / np.maximum(count, 1)
+    products = share @ (first**2 - second)
+    chance = np.sqrt(max(2 * share**2 @ (second**2 - fourth), 0.0))
+    level = max(second.sum() / max(count.sum(), 1), 1.0)
+    return bool(products > max(5 * chance, level * np.count_nonzero(count)))
