@@ -7,12 +7,18 @@ from ._estimators.search import NodeSearchCV
 from ._estimators.transformed import TransformedCoordinatesRegressor
 from ._jackknife import block_jackknife
 from ._paths import integrate_paths
+from ._plots.gradients import GradientFitDisplay
+from ._plots.surface import SurfaceDisplay
+from ._plots.sweep import NodeSearchDisplay
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "GradientFitDisplay",
     "GradientSplineRegressor",
     "NodeSearchCV",
+    "NodeSearchDisplay",
+    "SurfaceDisplay",
     "TransformedCoordinatesRegressor",
     "block_jackknife",
     "datasets",

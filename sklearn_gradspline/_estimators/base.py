@@ -1,6 +1,5 @@
 """What the three estimators share: one `fit` signature, and every prediction."""
 
-import warnings
 from abc import ABC, abstractmethod
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar, Self
@@ -18,6 +17,7 @@ from .._surface.ensemble import ERRORS, Ensemble
 from .._surface.functionals import Derivative, Difference, Functional, Integral
 from .._surface.surface import Surface
 from .._typing import Array, Mask
+from .._warn import warn
 from ..exceptions import ExtrapolationWarning, ScaledInputWarning
 from .saving import from_plain, to_plain
 from .scoring import gradient_r2
@@ -36,6 +36,7 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
     __metadata_request__score: ClassVar = {"sample_cov": True}
 
     bounds_: Array
+    noise_scale_: Array
     _model: Surface | Ensemble
 
     @abstractmethod
@@ -43,8 +44,8 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         """Fit checked measurements, and set the fitted attributes."""
 
     @abstractmethod
-    def _extrapolation(self) -> str:
-        """Return what to do outside the bounds."""
+    def _setting(self, name: str) -> Any:
+        """Return a parameter of the regressor that does the fitting."""
 
     def fit(
         self,
@@ -309,6 +310,12 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         functionals = self._derivatives(X, [(d,) for d in range(X.shape[1])])
         return np.column_stack([self._model.value(functional) for functional in functionals])
 
+    def _within_bounds(self, X: Array, error: str) -> Prediction:
+        """Return the surface and its error at checked points, with NaN outside the bounds."""
+        points = self._coordinates(X)
+        lost = np.any(self._members()[0].domain.outside(points), axis=1)
+        return self._answer([Derivative.along(points)], lost, np.array(0), True, error)
+
     def _derivatives(self, X: Array, which: list[tuple[int, ...]]) -> list[Derivative]:
         """Return the derivative along each tuple of the user's axes."""
         return [Derivative.along(X, *axes) for axes in which]
@@ -330,7 +337,7 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
 
     def _lost(self, points: Array, name: str) -> Mask:
         """Apply `extrapolate`, and mark the points whose results are to be NaN."""
-        mode = self._extrapolation()
+        mode = self._setting("extrapolate")
         domain = self._members()[0].domain
         outside = domain.outside(points)
         if mode == "nan":
@@ -345,7 +352,7 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
             )
             if mode == "raise":
                 raise ValueError(message)
-            warnings.warn(message, ExtrapolationWarning, stacklevel=4)
+            warn(message, ExtrapolationWarning)
         return np.zeros(len(points), dtype=bool)
 
     def _error_kind(self, error: str) -> tuple[str, ...]:
@@ -401,13 +408,12 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
             return abs(x.mean()) < 1e-6 and min(abs(x.std() - 1), abs(x.std(ddof=1) - 1)) < 1e-6
 
         if len(X) > 2 and all(standard(x) for x in X.T):
-            warnings.warn(
+            warn(
                 "Every column of X has mean 0 and standard deviation 1. A scaler in a Pipeline "
                 "rescales X but not the gradients, which gives a wrong surface with a good score. "
                 "Drop the scaler, since units do not matter here, or use "
                 "TransformedCoordinatesRegressor.",
                 ScaledInputWarning,
-                stacklevel=3,
             )
 
     def __sklearn_is_fitted__(self) -> bool:

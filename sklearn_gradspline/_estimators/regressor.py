@@ -1,6 +1,5 @@
 """One spline, fitted to gradients."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from .._solver.residuals import residuals_are_correlated
 from .._solver.tuning import POOR_FIT
 from .._surface.build import build_surface
 from .._surface.surface import Surface
+from .._warn import warn
 from ..exceptions import PoorFitWarning, ResolutionWarning
 from .base import SurfaceEstimator
 from .settings import explicit_nodes, make_plan, resolve_domain, resolve_reference
@@ -145,24 +145,22 @@ class GradientSplineRegressor(SurfaceEstimator):
     def _fit(self, data: Measurements) -> None:
         result = self._fit_quietly(data)
         if not result.resolved:
-            warnings.warn(
+            warn(
                 f"The automatic nodes stopped at {[len(x) for x in self.nodes_]} for reasons of "
                 "cost, and the data may hold finer detail, which the errors leave out. Set "
                 "n_nodes or nodes yourself, or fit a smaller region or fewer axes.",
                 ResolutionWarning,
-                stacklevel=3,
             )
         poor = warn_if_poor(result.chi2[1], self.dof_)
         # χ² is blind where the noise comes from the residuals. Replicas may be correlated by design.
         estimated = data.replicas is None and (data.cov is None or not self.absolute_sigma)
         if estimated and not poor and residuals_are_correlated(result.solution):
-            warnings.warn(
+            warn(
                 "The residuals of neighbouring points are strongly correlated, so they are not "
                 "independent noise and the error bars are too small. Use more nodes; or, if the "
                 "errors are correlated, pass replicas or a full sample_cov. Otherwise the field may "
                 "not be a gradient: check the signs, units and order of its columns.",
                 PoorFitWarning,
-                stacklevel=3,
             )
 
     def _fit_quietly(self, data: Measurements) -> Fit:
@@ -191,8 +189,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         self.n_features_in_ = len(reference)
         return result
 
-    def _extrapolation(self) -> str:
-        return self.extrapolate
+    def _setting(self, name: str) -> Any:
+        return getattr(self, name)
 
 
 def with_covariance(data: Measurements, domain: Domain, resampling: str) -> Measurements:
@@ -206,12 +204,11 @@ def warn_if_poor(chi2: float, dof: float) -> bool:
     """Warn if χ²/dof is far too large, and not by chance. Tell whether it is."""
     poor = dof > 0 and chi2 > POOR_FIT * dof and stats.chi2.sf(chi2, max(dof, 1.0)) < 1e-4
     if poor:
-        warnings.warn(
+        warn(
             f"χ²/dof is {chi2 / dof:.3g} (chi2_={chi2:.4g}, dof_={dof:.4g}), so the error bars are "
             "too small. If the errors in sample_cov are too small, set absolute_sigma=False. If "
             "the spline is too stiff, use more nodes and boundary='free'. Otherwise the field may "
             "not be a gradient: check the signs, units and order of its columns, and any period.",
             PoorFitWarning,
-            stacklevel=4,
         )
     return bool(poor)

@@ -213,8 +213,8 @@ class NodeSearchCV(SurfaceEstimator):
             message += f" {reasons.total()} failed, such as this: {reasons.most_common(1)[0][0]}"
         return message
 
-    def _extrapolation(self) -> str:
-        return (self.estimator or self.best_estimator_).extrapolate
+    def _setting(self, name: str) -> Any:
+        return getattr(self.estimator or self.best_estimator_, name)
 
 
 def _shared_domain(base: GradientSplineRegressor, grid: list[dict[str, Any]], X: Array) -> Domain:

@@ -11,6 +11,7 @@ from .._observations.domain import Domain
 from .._observations.measurements import Measurements
 from .._observations.observations import Observations
 from .._solver.fit import Plan
+from .._spline.axis import basis_size
 from .._spline.placement import place_nodes
 from .candidate import Outcome
 from .regressor import GradientSplineRegressor
@@ -40,7 +41,7 @@ def default_sweep(
         )
     if plan.smoothed:
         return _around_smoothed(estimator, data, obs, plan)
-    candidates = []
+    candidates, distinct = [], [len(np.unique(u)) for u in obs.U]
     for placement in ["uniform"] + ["quantile"] * (not _evenly_spread(obs)):
         placed = replace(plan, placements=[placement] * len(plan.nodes))
         centres = {placement: tuple(placed.best_counts(obs, _MOST_WORK, _MOST_NODES))}
@@ -52,7 +53,7 @@ def default_sweep(
             {"n_nodes": counts, "placement": name}
             for name, centre in centres.items()
             for counts in _around(centre, plan)
-            if plan.cost(counts, obs).size <= obs.count or counts == centre
+            if counts == centre or _could_be_determined(counts, plan, obs, distinct)
         ]
     return candidates
 
@@ -72,6 +73,14 @@ def without_outliers(outcomes: list[Outcome]) -> list[Outcome]:
         else o
         for o in outcomes
     ]
+
+
+def _could_be_determined(
+    counts: Sequence[int], plan: Plan, obs: Observations, distinct: Sequence[int]
+) -> bool:
+    """Whether there are enough observations in all, and enough distinct coordinates on each axis."""
+    sizes = list(map(basis_size, counts, plan.degrees, plan.boundaries))
+    return bool(np.prod(sizes) <= obs.count and np.all(np.subtract(sizes, 1) <= distinct))
 
 
 def _evenly_spread(obs: Observations) -> bool:

@@ -48,6 +48,8 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
         The range of the data, in the original coordinates.
     reference_point_ : ndarray of shape (D,)
         The reference point, in the original coordinates.
+    noise_scale_ : ndarray of shape (D,)
+        As in `GradientSplineRegressor`, for the components in the original coordinates.
     n_features_in_ : int
         D.
     feature_names_in_ : ndarray of shape (D,)
@@ -86,7 +88,7 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
         _require_invertible(jacobian)
         self.regressor_ = clone(self.regressor)
         self.regressor_._fit(replace(data, X=Z, jacobian=jacobian))
-        self._model = self.regressor_._model
+        self._model, self.noise_scale_ = self.regressor_._model, self.regressor_.noise_scale_
         self.reference_point_ = self._preimage(self.regressor_.reference_point_, data.X, Z)
 
     def _as_given(self, X: Array) -> Any:
@@ -162,8 +164,8 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
     def _check_scaling(self, X: Array) -> None:
         """Do not warn: whoever uses this class has taken care of the chain rule."""
 
-    def _extrapolation(self) -> str:
-        return self.regressor_._extrapolation()
+    def _setting(self, name: str) -> Any:
+        return self.regressor_._setting(name)
 
 
 def _combine(Z: Array, terms: dict[tuple[int, ...], Array]) -> Derivative:

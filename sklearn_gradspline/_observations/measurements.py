@@ -1,6 +1,5 @@
 """The user's arrays, checked and brought to one shape each."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._typing import Array, Index, Mask
+from .._warn import warn
 from ..exceptions import ColumnOrderWarning
 
 
@@ -177,11 +177,10 @@ def _follow_gradients(array: Array, order: list[int], axes: list[int], name: str
     for axis in axes:
         moved = moved.take(order, axis=axis)
     if not np.array_equal(moved, array, equal_nan=True):
-        warnings.warn(
+        warn(
             f"y's columns were matched to X's by name, and {name}, which has no such names, was "
             f"taken to be in y's order. To leave no doubt, put y and {name} in X's order.",
             ColumnOrderWarning,
-            stacklevel=2,
         )
     return moved
 
