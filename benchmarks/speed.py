@@ -14,6 +14,7 @@ from sklearn_gradspline.datasets import make_crossover
 from tests.oracle import Oracle
 
 from .large import JOBS, hills, scattered
+from .table import head, row
 
 
 def timed(work, repeats=3):
@@ -24,10 +25,6 @@ def timed(work, repeats=3):
         result = work()
         times.append(time.perf_counter() - start)
     return min(times), result
-
-
-def row(*cells):
-    print("| " + " | ".join(cells) + " |", flush=True)
 
 
 def isolated(task):
@@ -155,8 +152,7 @@ def large():
 SECTIONS = {f.__name__: f for f in (scaling, large, passes, sweeps, smt, gaussian_process)}
 
 if __name__ == "__main__":
-    row("Work", "Measured", "Target")
-    row("---", "---", "---")
+    head("Work", "Measured", "Target")
     for section in sys.argv[1:] or SECTIONS:
         try:
             SECTIONS[section]()

@@ -37,7 +37,7 @@ def judge(change, stat, systematic, truth, pinned):
 
 def analyse(mock, seed, only_replicas=False):
     data = datasets.make_crossover(mock, seed)
-    cov, truth = None if only_replicas else data.sample_cov, data["values"]
+    cov, truth = None if only_replicas else data.sample_cov, data.values
     search = NodeSearchCV().fit(data.X, sample_cov=cov, replicas=data.replicas)
     pinned = np.flatnonzero((search.reference_point_ == data.X).all(axis=1))[0]
     change, stat = search.predict(data.X, return_std=True, error="stat")

@@ -35,7 +35,7 @@ display.figure_.savefig(output / "benzene_vdw.png", dpi=150)
 mock = datasets.make_crossover(3, random_state=0)
 search = NodeSearchCV().fit(mock.X, mock.grads, mock.sample_cov)
 corners = cdist([[3, 0], [6, 1]], mock.X).argmin(axis=1)
-truth = np.diff(mock["values"][corners])[0]
+truth = np.diff(mock.values[corners])[0]
 report("Mock 3, corner to corner", search, mock.X[corners], truth, f"The truth is {truth:.3f}")
 SurfaceDisplay.from_estimator(search, mock.X).figure_.savefig(output / "mock_3.png", dpi=150)
 

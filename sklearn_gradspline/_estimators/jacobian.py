@@ -28,6 +28,7 @@ def _partial(
     centre = function(X)
     best, least = np.full(centre.shape, np.nan), np.full(len(X), np.inf)
     rows = np.arange(len(X))
+    negligible = 1e-3 * np.abs(centre).reshape(len(X), -1).max(axis=1) / (upper - lower) + 1e-300
     step = 2.0 ** np.floor(np.log2((upper - lower) / 256))  # a power of two adds exactly
     for _ in range(12):
         x = X[rows, axis]
@@ -39,7 +40,8 @@ def _partial(
         samples = function(moved.reshape(-1, X.shape[1])).reshape(len(rows), 5, -1)
         samples = samples - centre[rows].reshape(len(rows), 1, -1)
         fine, rough = (rules[:, 1:] @ samples / (12 * signed[:, None, None])).swapaxes(0, 1)
-        error = np.abs(fine - rough).max(axis=1) / np.maximum(np.abs(fine).max(axis=1), 1e-300)
+        size = np.maximum(np.abs(fine).max(axis=1), negligible[rows])
+        error = np.abs(fine - rough).max(axis=1) / size
         better = error < least[rows]  # otherwise rounding has taken over
         best[rows[better]] = fine[better].reshape(-1, *centre.shape[1:])
         least[rows[better]] = error[better]

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from scipy import stats
 from scipy.interpolate import NdBSpline
 from sklearn.utils.validation import check_is_fitted

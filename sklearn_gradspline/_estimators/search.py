@@ -82,9 +82,10 @@ class NodeSearchCV(SurfaceEstimator):
 
     Examples
     --------
-    >>> from sklearn_gradspline import NodeSearchCV, datasets
+    >>> from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV, datasets
     >>> leg = datasets.load_alchemical("benzene_vdw")
-    >>> search = NodeSearchCV().fit(leg.X, leg.grads, leg.sample_cov)
+    >>> free_ends = GradientSplineRegressor(smoothing=0)
+    >>> search = NodeSearchCV(free_ends).fit(leg.X, leg.grads, leg.sample_cov)
     >>> change, total = search.predict_difference([[0.0]], [[1.0]], return_std=True)
     >>> bool(abs(change[0] - leg.f_mbar[-1]) < total[0])
     True

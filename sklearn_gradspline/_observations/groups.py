@@ -79,7 +79,9 @@ class Group:
 
     def transformed(self, jacobian: Array) -> "Group":
         """Return J W Jᵀ, the weights of the gradients J⁻ᵀ g, for (n, D, D) Jacobians."""
-        J = jacobian[:, :, self.channels]
+        J, diagonal = jacobian[:, :, self.channels], np.einsum("iaa->ia", jacobian)
+        if self.weights.ndim == 2 and np.count_nonzero(jacobian) == np.count_nonzero(diagonal):
+            return replace(self, weights=self.weights * diagonal[:, self.channels] ** 2)
         rule = {2: "ipa,ia,iqa->ipq", 3: "ipa,iab,iqb->ipq", 4: "ipa,iajb,jqb->ipjq"}
         weights = np.einsum(rule[self.weights.ndim], J, self.weights, J, optimize=self.dense)
         return replace(self, channels=slice(0, J.shape[1]), weights=weights)

@@ -116,7 +116,7 @@ class GradientFitDisplay:
         ax.hist(
             pulls,
             bins,
-            (-reach, reach),
+            range=(-reach, reach),
             density=True,
             alpha=0.6,
             label=f"RMS {np.sqrt(np.mean(pulls**2)):.2f}",

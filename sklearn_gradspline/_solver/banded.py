@@ -7,8 +7,8 @@ from scipy import linalg
 from scipy.linalg.blas import dgemm, dtrsm
 from scipy.linalg.lapack import dpotri
 
-from .._typing import Array
 from .._spline.space import Space
+from .._typing import Array
 
 
 class Cholesky:

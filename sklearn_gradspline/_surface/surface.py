@@ -134,7 +134,7 @@ class Surface:
         anchor, points = self.reference if functional.mass else None, functional
         if isinstance(functional, Difference):
             for one, many in permutations((functional.start, functional.end)):
-                if np.all(one.X == one.X[0]):
+                if np.all(one.X[0] == one.X):
                     anchor, points = one.X[0], many
         if not isinstance(points, Derivative) or len(points.orders) > 1:
             return None

@@ -13,6 +13,14 @@ _MOCKS = {
 _REPLICAS = 10
 
 
+class _Mock(Bunch):
+    """A Bunch in which ``.values`` is the entry of that name, and not the method of a dict."""
+
+    @property
+    def values(self) -> np.ndarray:
+        return self["values"]
+
+
 def make_crossover(
     mock: int, random_state: int | np.random.RandomState | np.random.Generator | None = None
 ) -> Bunch:
@@ -61,7 +69,7 @@ def make_crossover(
     std = error * np.abs(exact)
     noise = np.sqrt(_REPLICAS) * rng.standard_normal((n, 2, _REPLICAS))
     samples = exact[..., None] + std[..., None] * noise
-    return Bunch(
+    return _Mock(
         X=np.column_stack([x, y]),
         grads=samples.mean(axis=2),
         sample_cov=std[..., None] ** 2 * np.eye(2),

@@ -1,0 +1,135 @@
+"""Accuracy and coverage of the defaults. benchmarks/accuracy.py does the same on more seeds."""
+
+import numpy as np
+import pytest
+
+from sklearn_gradspline import GradientSplineRegressor
+from sklearn_gradspline.exceptions import PoorFitWarning, ResolutionWarning
+
+from . import real_data
+from .helpers import points, rms, sample, wave
+from .surfaces import SURFACES, trial
+
+needs_data = pytest.mark.skipif(
+    not real_data.FOLDER.is_dir(), reason="GRADSPLINE_DATA is not there"
+)
+
+
+@pytest.mark.parametrize(("mock", "target"), [(1, 0.29), (2, 0.62), (3, 0.36)])
+def test_mocks(mock, target):
+    error, coverage = np.mean([trial(f"mock {mock}", seed) for seed in range(100)], axis=0)
+    assert error <= target
+    assert 0.90 <= coverage <= 0.99
+
+
+# A gap can swallow the whole of the sharp step, and then nothing can know that it was there.
+@pytest.mark.parametrize(
+    ("name", "gap"),
+    [(n, g) for n in SURFACES for g in (False, True) if (n, g) != ("sharp step", True)],
+)
+def test_coverage(name, gap):
+    seeds = {1: 100, 2: 25, 3: 6}[SURFACES[name].D]
+    assert 0.90 <= np.mean([trial(name, seed, gap)[1] for seed in range(seeds)]) <= 0.99
+
+
+@pytest.mark.parametrize("given", ["nothing", "relative", "replicas"])
+def test_coverage_without_stated_errors(given):
+    pulls, P, Q = [], points(), points(seed=1)
+    for seed in range(30):
+        X, _, _ = sample(seed=seed)
+        samples = np.random.default_rng(seed).normal(wave(X)[1][..., None], 0.3, (*X.shape, 10))
+        replicas = (samples.sum(axis=2, keepdims=True) - samples) / 9
+        extra = {
+            "nothing": {},
+            "relative": {"sample_cov": 50.0},
+            "replicas": {"replicas": replicas},
+        }
+        model = GradientSplineRegressor(absolute_sigma=given != "relative")
+        change, std = model.fit(X, samples.mean(axis=2), **extra[given]).predict_difference(
+            P, Q, True
+        )
+        pulls.append((change - wave(Q)[0] + wave(P)[0]) / std)
+    assert 0.90 <= np.mean(np.abs(pulls) < 1.96) <= 0.99
+
+
+def test_errors_grow_in_a_gap():
+    data = SURFACES["torus"].draw(0)
+    keep = np.linalg.norm(data.X - 0.5, axis=1) > 0.25
+    errors = [
+        GradientSplineRegressor(**SURFACES["torus"].params)
+        .fit(data.X[rows], data.grads[rows], data.sample_cov[rows])
+        .predict([[0.5, 0.5]], return_std=True)[1]
+        for rows in (slice(None), keep)
+    ]
+    assert errors[1] > 2 * errors[0]
+
+
+def test_nodes_gather_at_a_sharp_feature():
+    x = np.linspace(0, 1, 3000)[:, None]
+    step = np.tanh(300 * (x - 0.41))
+    slopes = np.random.default_rng(0).normal(3 * (1 - step**2), 0.1)
+    model = GradientSplineRegressor().fit(x, slopes)
+    assert rms(model.predict(x) - step[:, 0] / 100) < 1e-3
+    assert np.mean(np.abs(model.nodes_[0] - 0.41) < 0.05) > 0.25
+
+
+def test_fine_ripples_are_not_taken_for_noise():
+    x = np.linspace(0, 1, 700)[:, None]
+    model = GradientSplineRegressor().fit(x, np.random.default_rng(0).normal(np.cos(300 * x), 0.2))
+    assert model.noise_scale_[0] == pytest.approx(0.2, rel=0.15)
+
+
+def test_points_on_a_logarithmic_grid():
+    x = np.geomspace(1e-4, 1, 60)[:, None]
+    model = GradientSplineRegressor().fit(
+        x, np.random.default_rng(0).normal(1, 0.01, x.shape) / x, (0.01 / x) ** 2
+    )
+    change, std = model.predict_difference(x[:1], x[-1:], return_std=True)
+    assert abs(change - np.log(1e4)) < 3 * std < 0.1
+
+
+def test_very_many_explicit_nodes():
+    X, G, C = sample(1, 2000)
+    value, std = GradientSplineRegressor(1500).fit(X, G, C).predict([[1.0]], return_std=True)
+    assert abs(value - wave(np.ones((1, 1)))[0]) < 3 * std < 0.02
+
+
+def test_many_axes_get_a_straight_fit_and_a_warning():
+    X = points(8, 100)
+    with pytest.warns(ResolutionWarning, match="n_nodes"):
+        model = GradientSplineRegressor().fit(X, np.tile(np.arange(8.0), (100, 1)), 0.01)
+    assert rms(model.predict(X) - X @ np.arange(8)) < 1e-3
+
+
+def test_alchemical_legs():
+    ours, std, mbar, trapezoid = np.array([real_data.alchemical(n) for n in real_data.LEGS]).T
+    assert np.abs(ours - mbar).sum() <= 0.6 * np.abs(trapezoid - mbar).sum()
+    assert np.all(np.abs(ours - mbar) < 2 * std)
+    assert np.all(std < 0.3)
+
+
+@needs_data
+def test_dialanine():
+    with pytest.warns(PoorFitWarning, match="absolute_sigma=False"):
+        assert real_data.dialanine()[1] <= 0.9
+
+
+@needs_data
+@pytest.mark.parametrize(("share", "target"), [(1.0, 0.15), (0.05, 0.5)])
+def test_eabf(share, target):
+    assert real_data.eabf(share)[1] <= target
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["mirror_slopes", "shack_hartmann"])
+def test_optics_leave_only_noise(name):
+    """Held-out residuals are as small as the noise that was claimed, and unlike their neighbours."""
+    X, slopes = real_data.slopes(name)
+    model = GradientSplineRegressor().fit(X, slopes)
+    pulls = (model.predict_gradient(X) - slopes) / model.noise_scale_
+    assert 0.6 < pulls.std() < 1.1
+    assert np.corrcoef(pulls[1:, 0], pulls[:-1, 0])[0, 1] < 0.3
+    held = np.arange(len(X)) % 5 == 2
+    model.set_params(bounds=model.bounds_).fit(X[~held], slopes[~held])
+    fitted, std = model.predict_gradient(X[held], return_std=True)
+    assert 0.6 < np.std((fitted - slopes[held]) / np.hypot(std, model.noise_scale_)) < 1.6
