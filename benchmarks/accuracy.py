@@ -85,12 +85,13 @@ def real():
         model, distance = real_data.dialanine()
     row(
         "`umbrella_dialanine`",
-        f"{distance:.2f} kJ/mol RMS from WHAM; χ²/dof {model.chi2_ / model.dof_:.1f}, with a warning",
+        f"{distance:.2f} kJ/mol RMS from WHAM; warns that χ²/dof is {model.chi2_ / model.dof_:.1f}",
     )
     few = max(real_data.eabf(0.05, seed)[1] for seed in range(10))
     row(
         "`eabf_2d`",
-        f"{real_data.eabf()[1]:.2f} kJ/mol RMS from Colvars; at worst {few:.2f} in ten draws of 5% of the bins",
+        f"{real_data.eabf()[1]:.2f} kJ/mol RMS from Colvars; "
+        f"at worst {few:.2f} in ten draws of 5% of the bins",
     )
     for name in ("mirror_slopes", "shack_hartmann"):
         X, slopes = real_data.slopes(name)

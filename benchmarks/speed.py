@@ -104,7 +104,8 @@ def sweeps():
 def scaling():
     runs = [isolated(10**power) for power in (5, 6, 7)]
     for label, fewer, more in zip(("10⁵ to 10⁶", "10⁶ to 10⁷"), runs, runs[1:], strict=False):
-        measured = f"{more['seconds'] / fewer['seconds']:.1f} × the time, peak {more['memory']:.1f} × the input"
+        growth = more["seconds"] / fewer["seconds"]
+        measured = f"{growth:.1f} × the time, peak {more['memory']:.1f} × the input"
         row(f"{label} points", measured, "≤ 12, ≤ 3")
 
 
@@ -144,7 +145,8 @@ def large():
     for name in JOBS:
         run = isolated(name)
         nodes = " × ".join(map(str, run["nodes"]))
-        measured = f"{run['seconds']:.0f} s, {run['peak'] / 1e9:.1f} GB, nodes {nodes}, RMS error {run['error']:.1e}"
+        cost = f"{run['seconds']:.0f} s, {run['peak'] / 1e9:.1f} GB"
+        measured = f"{cost}, nodes {nodes}, RMS error {run['error']:.1e}"
         row(name, measured, "≤ 60 s, ≤ 4 GB")
 
 

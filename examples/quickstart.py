@@ -20,7 +20,7 @@ def report(title, search, ends, expected, source):
     print(f"  {source}, which is {pull:.1f} σ away")
 
 
-# The free energy is strongly curved at λ = 1, so use free ends in place of the paper's natural ones.
+# The free energy is strongly curved at λ = 1, so use free ends, not the paper's natural ones.
 leg = datasets.load_alchemical("benzene_vdw")
 search = NodeSearchCV(GradientSplineRegressor(smoothing=0)).fit(leg.X, leg.grads, leg.sample_cov)
 mbar = f"MBAR gives {leg.f_mbar[-1]:.3f} ± {leg.f_mbar_err[-1]:.3f}"

@@ -1,6 +1,7 @@
 """The paper's baseline: integration along the lines of a rectangular grid."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,9 +68,9 @@ def integrate_paths(X: ArrayLike, grads: ArrayLike, replicas: ArrayLike | None =
 def _walk(lines: tuple[Array, ...], field: Array, order: Iterable[int]) -> Array:
     """Integrate a (*grid, D, J) field along each axis in turn, giving (*grid, J)."""
     total = np.zeros((*field.shape[:-2], field.shape[-1]))
-    reached = [slice(0, 1)] * len(lines)
+    reached: list[Any] = [slice(0, 1)] * len(lines)
     for d in order:
         reached[d] = slice(None)
-        spline = CubicSpline(lines[d], field[(*reached, d)], axis=d, bc_type="natural")
+        spline = CubicSpline(lines[d], field[tuple(reached)][..., d, :], axis=d, bc_type="natural")
         total += spline.antiderivative()(lines[d])
     return total

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Index = NDArray[np.integer[Any]]
-Mask = NDArray[np.bool_]
+#: Booleans. numpy types `any` and `all` as "array or scalar", which a stricter alias would reject.
+Mask = Any
 #: How many times to differentiate along each axis.
 Orders = tuple[int, ...]

@@ -17,7 +17,7 @@ class GradSplineWarning(UserWarning):
 
 
 class PoorFitWarning(GradSplineWarning):
-    """χ²/dof is far too large, or the residuals are not noise, so the error bars cannot be trusted."""
+    """χ²/dof is far too large, or the residuals are not noise, so the errors are too small."""
 
 
 class ResolutionWarning(GradSplineWarning):

@@ -17,7 +17,7 @@ def wave(X):
 
 
 def sample(D=2, n=200, seed=0, noise=0.1, correlation=0.0):
-    """Return points in [0, 1]^D that reach its corners, noisy gradients and (n, D, D) covariances."""
+    """Return points that span [0, 1]^D, noisy gradients and (n, D, D) covariances."""
     rng = np.random.default_rng(seed)
     X = rng.uniform(size=(n, D))
     X[0], X[1] = 0.0, 1.0

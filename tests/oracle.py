@@ -1,4 +1,4 @@
-"""The paper's equations, slow and dense, in its node-value form. No code is shared with the package."""
+"""The paper's equations, slow and dense, in its node-value form. It shares no code with ours."""
 
 from functools import reduce
 from math import perm

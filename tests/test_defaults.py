@@ -123,7 +123,7 @@ def test_eabf(share, target):
 @needs_data
 @pytest.mark.parametrize("name", ["mirror_slopes", "shack_hartmann"])
 def test_optics_leave_only_noise(name):
-    """Held-out residuals are as small as the noise that was claimed, and unlike their neighbours."""
+    """Residuals, held out or not, are as small as the claimed noise, and not correlated."""
     X, slopes = real_data.slopes(name)
     model = GradientSplineRegressor().fit(X, slopes)
     pulls = (model.predict_gradient(X) - slopes) / model.noise_scale_

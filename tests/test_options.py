@@ -196,15 +196,26 @@ def test_monotonic_everywhere(params, sign):
     assert np.mean(np.abs(value - sign * (step[1:] - step[0])) < 2.5 * std) > 0.9
 
 
-def test_monotonic_fit_is_the_constrained_optimum():
+def test_monotonic_fit_is_close_to_the_best_that_there_is():
     x = np.linspace(0, 1, 80)
     slopes = np.random.default_rng(0).normal(np.maximum(np.sin(9 * x), 0), 0.2)
     model = Model(10, smoothing=0, monotonic_cst=1).fit(x[:, None], slopes, 0.04)
-    # The slope is a quadratic spline whose coefficients are not negative.
-    design = BSpline.design_matrix(x, np.r_[0, 0, model.nodes_[0], 1, 1], 2).toarray()
-    best = lsq_linear(design, slopes, bounds=(0, np.inf), method="bvls").x
-    assert np.any(best == 0)
-    assert_close(model.predict_gradient(x[:, None])[:, 0], design @ best, 1e-5)
+    # The slope is a quadratic spline. Hold it >= 0 at many points, by the dual problem.
+    knots = np.r_[0, 0, model.nodes_[0], 1, 1]
+    design, fence = (
+        BSpline.design_matrix(u, knots, 2).toarray() for u in (x, np.linspace(0, 1, 400))
+    )
+    Q, R = np.linalg.qr(design)
+    push = np.linalg.solve(R.T, fence.T)
+    force = lsq_linear(push, -Q.T @ slopes, bounds=(0, np.inf), method="bvls").x
+    assert force.any()
+    fitted, std = (column[:, 0] for column in model.predict_gradient(x[:, None], return_std=True))
+    assert np.all(np.abs(fitted - Q @ (Q.T @ slopes + push @ force)) < 0.15 * std)
+
+
+def test_a_monotonic_truth_is_left_alone_on_coarse_nodes():
+    grads = np.c_[3 * (X[:, 0] - 0.5) ** 2 + 0.01, np.zeros(300)]
+    assert Model(2, smoothing=0, monotonic_cst=[1, 0]).fit(X, grads, 1e-4).chi2_ < 1e-12
 
 
 def test_fixed_smoothing_against_a_dense_penalty():

@@ -253,7 +253,7 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         """
         check_is_fitted(self)
         functional, extremes = self._integral(check_box(bounds, self.bounds_))
-        lost = self._lost(extremes, "bounds").any(keepdims=True)
+        lost = np.array([self._lost(extremes, "bounds").any()])
         result = self._answer([functional], lost, np.array(0), return_std, error)
         return (result[0].item(), result[1].item()) if return_std else result[0].item()
 
@@ -325,7 +325,7 @@ class SurfaceEstimator(RegressorMixin, BaseEstimator, ABC):
         return X
 
     def _integral(self, box: Array) -> tuple[Functional, Array]:
-        """Return the integral over a box, and points of the surface that show how far it reaches."""
+        """Return the integral over a box, and points that show how far the box reaches."""
         return Integral(box), box.T
 
     def _values_at(self, X: Array, name: str = "X") -> tuple[Derivative, Mask]:

@@ -10,8 +10,8 @@ from sklearn.base import clone
 from .._observations.measurements import check_measurements
 from .._resources import one_blas_thread
 from .._solver.assembly import Assembler
-from .._solver.fit import Fit
 from .._solver.problem import Problem, Solution
+from .._solver.result import Fit
 from .._spline.axis import Axis
 from .._spline.space import Space
 from .._typing import Array

@@ -12,8 +12,9 @@ from .._observations.measurements import Measurements
 from .._observations.observations import observe
 from .._observations.replicas import shrunk_covariance
 from .._resources import one_blas_thread
-from .._solver.fit import Fit, fit
+from .._solver.fit import fit
 from .._solver.residuals import residuals_are_correlated
+from .._solver.result import Fit
 from .._solver.tuning import POOR_FIT
 from .._surface.build import build_surface
 from .._surface.surface import Surface
@@ -151,14 +152,14 @@ class GradientSplineRegressor(SurfaceEstimator):
                 ResolutionWarning,
             )
         poor = warn_if_poor(result.chi2[1], self.dof_)
-        # χ² is blind where the noise comes from the residuals. Replicas may be correlated by design.
+        # χ² is blind where the noise comes from the residuals. Replicas carry correlations.
         estimated = data.replicas is None and (data.cov is None or not self.absolute_sigma)
         if estimated and not poor and residuals_are_correlated(result.solution):
             warn(
                 "The residuals of neighbouring points are strongly correlated, so they are not "
                 "independent noise and the error bars are too small. Use more nodes; or, if the "
-                "errors are correlated, pass replicas or a full sample_cov. Otherwise the field may "
-                "not be a gradient: check the signs, units and order of its columns.",
+                "errors are correlated, pass replicas or a full sample_cov. Otherwise the field "
+                "may not be a gradient: check the signs, units and order of its columns.",
                 PoorFitWarning,
             )
 

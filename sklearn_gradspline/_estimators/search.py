@@ -207,8 +207,8 @@ class NodeSearchCV(SurfaceEstimator):
         if len(instabilities):
             message += (
                 f" {len(instabilities)} were unstable: the least instability was "
-                f"{instabilities.min():.3g}, above max_instability={self.max_instability}. Put fewer "
-                "nodes in param_grid, raise max_instability, or pass a smoothed estimator."
+                f"{instabilities.min():.3g}, above max_instability={self.max_instability}. Put "
+                "fewer nodes in param_grid, raise max_instability, or pass a smoothed estimator."
             )
         if reasons := Counter(filter(None, failures)):
             message += f" {reasons.total()} failed, such as this: {reasons.most_common(1)[0][0]}"

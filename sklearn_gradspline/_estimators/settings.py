@@ -8,7 +8,7 @@ import numpy as np
 
 from .._observations.domain import Domain
 from .._observations.measurements import Measurements, as_floats, reject_rows
-from .._solver.fit import Plan
+from .._solver.plan import Plan
 from .._spline.axis import fewest_nodes
 from .._spline.placement import PLACEMENTS
 from .._typing import Array
@@ -169,7 +169,7 @@ def _unit_nodes(nodes: Array, domain: Domain, axis: int) -> Array:
     overhang = (nodes[[0, -1]] - bounds) * [-1, 1]
     if overhang.min() < -slack or (domain.periodic[axis] and overhang.max() > slack):
         raise ValueError(
-            f"nodes on axis {axis} run from {nodes[0]} to {nodes[-1]}, but the bounds are {bounds}. "
+            f"nodes on axis {axis} run from {nodes[0]} to {nodes[-1]}, but bounds are {bounds}. "
             "Make the nodes cover the bounds, and match them on a periodic axis."
         )
     unit = (nodes - bounds[0]) / domain.span[axis]

@@ -10,7 +10,8 @@ from sklearn.base import clone
 from .._observations.domain import Domain
 from .._observations.measurements import Measurements
 from .._observations.observations import Observations
-from .._solver.fit import Plan
+from .._solver.plan import Plan
+from .._solver.selection import best_counts
 from .._spline.axis import basis_size
 from .._spline.placement import place_nodes
 from .candidate import Outcome
@@ -44,7 +45,7 @@ def default_sweep(
     candidates, distinct = [], [len(np.unique(u)) for u in obs.U]
     for placement in ["uniform"] + ["quantile"] * (not _evenly_spread(obs)):
         placed = replace(plan, placements=[placement] * len(plan.nodes))
-        centres = {placement: tuple(placed.best_counts(obs, _MOST_WORK, _MOST_NODES))}
+        centres = {placement: best_counts(obs, placed, _MOST_WORK, _MOST_NODES)}
         if placement == "uniform":  # the search is serial, so "gradient" goes without its own
             centres["gradient"] = _scaled(
                 centres[placement], _GRADIENT_SAVING, plan.automatic, plan
@@ -78,7 +79,7 @@ def without_outliers(outcomes: list[Outcome]) -> list[Outcome]:
 def _could_be_determined(
     counts: Sequence[int], plan: Plan, obs: Observations, distinct: Sequence[int]
 ) -> bool:
-    """Whether there are enough observations in all, and enough distinct coordinates on each axis."""
+    """Whether there are enough observations, and enough distinct coordinates on each axis."""
     sizes = list(map(basis_size, counts, plan.degrees, plan.boundaries))
     return bool(np.prod(sizes) <= obs.count and np.all(np.subtract(sizes, 1) <= distinct))
 

@@ -122,7 +122,9 @@ def _within_contrast(group: Group) -> Group:
 
 
 def _signal(targets: Array) -> float:
-    return max(float(np.einsum("i,i", t, t)) / max(np.count_nonzero(t), 1) for t in targets) or 1.0
+    return (
+        max(float(np.einsum("i,i", t, t)) / (int(np.count_nonzero(t)) or 1) for t in targets) or 1.0
+    )
 
 
 def _weigh(
@@ -133,7 +135,7 @@ def _weigh(
     if cov is None:
         groups = []
         for a, (there, variance) in enumerate(zip(present.T, fallback, strict=True)):
-            channel, count = slice(first + a, first + a + 1), np.count_nonzero(there)
+            channel, count = slice(first + a, first + a + 1), int(there.sum())
             weights = there[:, None] / variance
             groups.append(
                 Group(channel, weights, count, "unknown", components[a : a + 1], variance)

@@ -42,8 +42,11 @@ def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precisi
     if cov.ndim == 2:
         weights = np.divide(1.0, variances, out=np.zeros(variances.shape, order="F"), where=noisy)
         exact = present & ~noisy
-        n_exact = np.count_nonzero(exact)
-        return (weights, np.count_nonzero(noisy)), (exact / usual if n_exact else usual, n_exact)
+        n_exact = int(np.count_nonzero(exact))
+        return (weights, int(np.count_nonzero(noisy))), (
+            exact / usual if n_exact else usual,
+            n_exact,
+        )
 
     size = cov.shape[1] if cov.ndim == 3 else present.size
     # The stack goes last, so that arithmetic on small blocks runs over long rows.
@@ -57,7 +60,7 @@ def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precisi
     def restore(matrices: Array) -> Array:
         return (matrices * both / scale).transpose(2, 0, 1).reshape(cov.shape)
 
-    n_noisy = np.count_nonzero(present) - n_exact
+    n_noisy = int(np.count_nonzero(present)) - n_exact
     return (restore(inverse), n_noisy), (restore(null) if n_exact else usual, n_exact)
 
 
@@ -81,7 +84,7 @@ def _invert(stack: Array) -> tuple[Array, Array, int]:
     )
     inverse = _positive_inverse(stack)
     diagonal = inverse[np.diag_indices(len(stack))]
-    doubtful = ~((diagonal > 0) & (diagonal < 1 / _ZERO_EIGENVALUE)).all(axis=0)
+    doubtful: Mask = ~((diagonal > 0) & (diagonal < 1 / _ZERO_EIGENVALUE)).all(axis=0)
     eigenvalues, vectors = np.linalg.eigh(stack[..., doubtful].transpose(2, 0, 1))
     indefinite = doubtful.copy()
     indefinite[doubtful] = eigenvalues[:, 0] < -_ROUNDING
@@ -94,7 +97,7 @@ def _invert(stack: Array) -> tuple[Array, Array, int]:
     null = np.zeros(stack.shape)
     for out, spectrum in ((inverse, ~zero / np.where(zero, 1.0, eigenvalues)), (null, zero)):
         out[..., doubtful] = ((vectors * spectrum[:, None]) @ vectors.swapaxes(1, 2)).T
-    return inverse, null, np.count_nonzero(zero)
+    return inverse, null, int(np.count_nonzero(zero))
 
 
 def _positive_inverse(stack: Array) -> Array:

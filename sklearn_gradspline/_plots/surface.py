@@ -100,13 +100,13 @@ class SurfaceDisplay:
         if at is None:
             anchors = np.tile(bounds.mean(axis=1), (3 if hidden else 1, 1))
             if hidden:
-                anchors[:, hidden[0]] = np.linspace(*bounds[hidden[0]], 7)[1::2]
+                anchors[:, hidden[0]] = bounds[hidden[0]] @ np.array([[5, 3, 1], [1, 3, 5]]) / 6
         elif (anchors := np.atleast_2d(as_floats(at, "at"))).shape[1:] != (D,):
             raise ValueError(
                 f"at has shape {np.shape(at)}. Give one or more points of {D} coordinates."
             )
 
-        grid = [np.linspace(*bounds[d], grid_resolution) for d in shown]
+        grid = [np.linspace(bounds[d, 0], bounds[d, 1], grid_resolution) for d in shown]
         mesh = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1)
         cloud = np.array([np.broadcast_to(anchor, (*mesh.shape[:-1], D)) for anchor in anchors])
         cloud[..., shown] = mesh
@@ -163,7 +163,7 @@ class SurfaceDisplay:
     def _draw_maps(self, axes: np.ndarray, fields: Array, label: str, colours: str) -> None:
         from matplotlib.ticker import MaxNLocator
 
-        levels = MaxNLocator(16).tick_values(np.nanmin(fields), np.nanmax(fields))
+        levels = MaxNLocator(16).tick_values(float(np.nanmin(fields)), float(np.nanmax(fields)))
         for ax, field, title in zip(axes, fields, self.titles, strict=True):
             filled = ax.contourf(*self.grid, field.T, levels=levels, cmap=colours)
             ax.set(xlabel=self.names[0], ylabel=self.names[1], title=title)

@@ -11,11 +11,16 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
+from scipy.sparse.linalg import spsolve
 
 from .._spline.axis import Axis
 from .._spline.space import Space
 from .._typing import Array
 from .banded import Cholesky
+
+_SUBDIVIDE = {1: 8, 2: 3}  # pieces of a cell, by the number of axes
+_MOST_CELLS = 256
+_NOISE = 1e-12
 
 
 def make_monotonic(space: Space, precision: Array, coef: Array, signs: Sequence[int]) -> Array:
@@ -56,15 +61,33 @@ def make_monotonic(space: Space, precision: Array, coef: Array, signs: Sequence[
 
 
 def _differences(space: Space, d: int) -> sparse.csr_array:
-    """Map coefficients to the differences of the plain B-spline coefficients along axis d."""
-    factors = [axis.expand for axis in space.axes]
-    factors[d] = factors[d][1:] - factors[d][:-1]
+    """Map coefficients to the steps of a control net along axis d."""
+    most = _SUBDIVIDE.get(len(space.axes), 1)
+    factors = [
+        _control_net(axis, max(most, 32 // axis.n_cells) if e == d else most)
+        for e, axis in enumerate(space.axes)
+    ]
+    steps = factors[d][1:] - factors[d][:-1]
+    factors[d] = sparse.csr_array(steps.multiply(abs(steps) > _NOISE))
     return reduce(lambda a, b: sparse.kron(a, b, format="csr"), factors)
+
+
+def _control_net(axis: Axis, pieces: int) -> sparse.csr_array:
+    """Map coefficients to the plain B-spline ones of the same spline, with every cell divided.
+
+    A coarse net can fall where the spline rises, and would then forbid a monotonic truth. The gap
+    between the two shrinks as the square of the cell width.
+    """
+    pieces = min(pieces, _MOST_CELLS // axis.n_cells)
+    if pieces < 2 or axis.order == 1:
+        return axis.expand
+    places = np.linspace(0, axis.n_cells, pieces * axis.n_cells + 1)
+    nodes = np.interp(places, np.arange(axis.n_cells + 1), axis.nodes)
+    net = Axis(nodes, axis.degree, "free").projection(axis)
+    return sparse.csr_array(np.where(np.abs(net) > _NOISE, net, 0.0))
 
 
 def _ramp(axis: Axis) -> Array:
     """Return the coefficients of S(u) = u, from the Greville points of the B-splines."""
     greville = np.convolve(axis.knots[1:-1], np.ones(axis.order) / axis.order, "valid")
-    return sparse.linalg.spsolve(
-        sparse.csc_array(axis.expand.T @ axis.expand), axis.expand.T @ greville
-    )
+    return spsolve(sparse.csc_array(axis.expand.T @ axis.expand), axis.expand.T @ greville)

@@ -38,6 +38,6 @@ def _agree(bins: Index, pulls: Array) -> bool:
     )
     share = 1 / np.maximum(count, 1)
     products = share @ (first**2 - second)
-    chance = np.sqrt(max(2 * share**2 @ (second**2 - fourth), 0.0))
+    chance = np.sqrt(2 * share**2 @ np.abs(second**2 - fourth))
     level = max(second.sum() / max(count.sum(), 1), 1.0)
     return bool(products > max(5 * chance, level * np.count_nonzero(count)))

@@ -1,39 +1,35 @@
 """Automatic nodes without a penalty: the counts with the best information criterion."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._observations.observations import Observations
 from .._resources import one_blas_thread
-from .._spline.layout import Cost
 from .._spline.space import Space
 from ..exceptions import UndeterminedFitError
+from .plan import Plan
 from .problem import Problem, Solution, Tuning
 
 
 def best_counts(
-    obs: Observations,
-    build: Callable[[Sequence[int]], Space],
-    fewest: Sequence[int],
-    automatic: Sequence[int],
-    most_work: float,
-    most_nodes: int,
+    obs: Observations, plan: Plan, most_work: float, most_nodes: int
 ) -> tuple[int, ...]:
-    """Grow the `automatic` axes from `fewest` nodes for as long as the criterion falls.
+    """Grow the automatic axes from their fewest nodes for as long as the criterion falls.
 
-    `build` makes the space for given counts. A feature may not show until well after the next
-    step, so the search looks further ahead before it gives up.
+    A feature may not show until well after the next step, so the search looks further ahead
+    before it gives up.
     """
-    counts, axes = tuple(fewest), build(fewest).axes
+    plan.require_enough(obs)
+    counts, automatic = tuple(plan.counts()), plan.automatic
     seen: dict[tuple[int, ...], float] = {}
 
     def rate(trial: tuple[int, ...]) -> float:
         if trial not in seen:
-            cost = Cost.like(axes, trial)
+            cost = plan.cost(trial, obs)
             small = cost.work <= most_work and max(trial[d] for d in automatic) <= most_nodes
             fits = small and cost.size < obs.count and cost.floats < 5e7
-            seen[trial] = _criterion(obs, build(trial)) if fits else np.inf
+            seen[trial] = _criterion(obs, plan.build(obs, trial)) if fits else np.inf
         return seen[trial]
 
     def grown(factor: float, which: Sequence[int]) -> tuple[int, ...]:

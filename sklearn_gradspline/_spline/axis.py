@@ -102,7 +102,9 @@ class Axis:
 
         # `expand` gives the plain B-spline coefficients from the free ones.
         plain = np.arange(cells + k)
-        row, column, weight = plain, plain, np.ones(cells + k)
+        row: Index = plain
+        column: Index = plain
+        weight: Array = np.ones(cells + k)
         first, width = np.arange(cells), k + 1
         if boundary == "periodic":
             turns, node = np.divmod(np.arange(-k, cells + k + 1), cells)
@@ -174,6 +176,12 @@ class Axis:
     def design(self, u: Array, nu: int = 0) -> sparse.csr_array:
         """Return the (m, size) matrix of nu-th derivatives at u."""
         return rows_matrix(*self.local(u, nu), self.size)
+
+    def projection(self, other: "Axis") -> Array:
+        """Map another axis's coefficients to those of the nearest spline on this one."""
+        points = gauss_points(np.union1d(self.nodes, other.nodes), self.order)[0]
+        own = self.design(points)
+        return np.linalg.solve((own.T @ own).toarray(), (own.T @ other.design(points)).toarray())
 
     def integral(self, lower: float, upper: float) -> Array:
         """Integrate every basis function exactly from `lower` to `upper`."""

@@ -103,10 +103,10 @@ def _tiles(
     right = prod(degree + 1 for degree in degrees[half:])
     chunk = max(_SORT_CHUNK, 16 * n_cells)
     for begin in range(0, U.shape[1], chunk):
-        flat = 0
+        flat: Index = np.zeros((), dtype=np.intp)
         for grid, u, cells in zip(grids, U[:, begin : begin + chunk], shape, strict=True):
             flat = flat * cells + _locate(grid, u)
-        keys = np.asarray(flat).astype(np.min_scalar_type(n_cells))  # small keys get a radix sort
+        keys = flat.astype(np.min_scalar_type(n_cells))  # small keys get a radix sort
         order = begin + np.argsort(keys, kind="stable")
         counts = np.bincount(flat, minlength=n_cells)
         mean = len(order) / np.count_nonzero(counts)

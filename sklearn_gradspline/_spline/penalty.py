@@ -4,9 +4,9 @@
 
     R_d = ∫ w_d(u) φ‴ φ‴ + ∫ v_d(u) φ⁗ φ⁗ + ε ∫ φ′ φ′        B_e = ∫ φ φ + μ ∫ φ′ φ′
 
-The weights w_d and v_d are constant in each cell of axis d. The term in ε is a very wide prior on the
-slope, for the quadratics that data on a path leave open. The term in μ says that roughness along
-one axis changes slowly along the others. Only the constant goes unpenalised.
+The weights w_d and v_d are constant in each cell of axis d. The term in ε is a very wide prior on
+the slope, for the quadratics that data on a path leave open. The term in μ says that roughness
+along one axis changes slowly along the others. Only the constant goes unpenalised.
 """
 
 from collections.abc import Sequence
@@ -74,7 +74,7 @@ class AxisPenalty:
 
     def per_weight(self, rows: Array) -> Array:
         """Sum an array whose first dimension runs over the rows of `root`, for each weight."""
-        return np.bincount(self.owners, rows.reshape(len(rows), -1).sum(axis=1))
+        return np.bincount(self.owners, rows.reshape(len(rows), -1).sum(axis=1)).astype(float)
 
     @cached_property
     def _reduced(self) -> tuple[Array, Array, Array]:
@@ -138,7 +138,7 @@ class Penalty:
             across = self._across(coef, d)
             squares = along(part.root, tensor, d) * along(part.root, across, d)
             roughness.append(part.per_weight(squares.swapaxes(0, d)))
-            total += self.weights[d] @ roughness[d]
+            total += float(self.weights[d] @ roughness[d])
             total += self.epsilon * np.vdot(tensor, along(part.slope_matrix, across, d))
         return float(total), roughness
 

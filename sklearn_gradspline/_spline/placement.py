@@ -1,14 +1,24 @@
-"""Where a given number of nodes go along an axis."""
+"""Where the nodes go along an axis."""
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 
 from .._observations.observations import Observations
-from .._typing import Array
+from .._typing import Array, Mask
 
 PLACEMENTS = ("uniform", "quantile", "gradient")
 _BINS = 64
+
+
+def halved(nodes: Array, which: Mask | slice = slice(None)) -> Array:
+    """Add a node in the middle of some cells, or of all."""
+    return np.union1d(nodes, (nodes[:-1] + nodes[1:])[which] / 2)
+
+
+def thinned(nodes: Array) -> Array:
+    """Drop every other node, keeping the ends."""
+    return np.r_[nodes[: max(len(nodes) - 2, 1) : 2], nodes[-1]]
 
 
 def place_nodes(obs: Observations, d: int, count: int, placement: str) -> Array:
@@ -16,7 +26,8 @@ def place_nodes(obs: Observations, d: int, count: int, placement: str) -> Array:
     levels = np.linspace(0.0, 1.0, count)
     if placement == "uniform":
         return levels
-    u, slope = obs.U[d], obs.targets[d]
+    measured = obs.measured_points()
+    u, slope = obs.U[d, measured], obs.targets[d, measured]
     if placement == "quantile":
         # Quantiles of the distinct coordinates: repeated ones must not make nodes coincide.
         inner = np.sort(u[(u > 1e-9) & (u < 1 - 1e-9)])

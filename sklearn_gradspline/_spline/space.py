@@ -59,7 +59,7 @@ class Space:
         return BandLayout(self.axes)
 
     def design(self, U: Array, orders: Orders, factor: Array | float = 1.0) -> sparse.csr_array:
-        """Return the (m, size) matrix of one derivative at (D, m) points, times a factor per row."""
+        """Return the (m, size) matrix of one derivative at (D, m) points, times `factor`."""
         m = U.shape[1]
         values, columns = (np.ones(m) * factor)[:, None], np.zeros((m, 1), dtype=np.intp)
         for axis, u, nu in zip(self.axes, U, orders, strict=True):

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._observations.domain import Domain
 from .._resources import one_blas_thread
-from .._solver.fit import Fit
 from .._solver.problem import Solution
+from .._solver.result import Fit
 from .._typing import Array
 from .functionals import Derivative
 from .surface import Surface

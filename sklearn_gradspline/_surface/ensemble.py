@@ -86,7 +86,8 @@ class Ensemble:
 
     def _probe(self, functional: Functional, square: str) -> tuple[Array, Array]:
         """Return the weighted means of the members' (m, r) responses and of their squares."""
-        mean, squares = np.zeros(()), np.zeros(())
+        mean: Array = np.zeros(())
+        squares: Array = np.zeros(())
         for weight, member, probes in zip(self.weights, self.members, self._probes, strict=True):
             response = member.response(functional, probes)
             squares = squares + weight * np.einsum(

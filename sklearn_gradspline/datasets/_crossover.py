@@ -1,10 +1,12 @@
 """The three mock surfaces of the paper."""
 
+from typing import Any
+
 import numpy as np
 from sklearn.utils import Bunch, check_random_state
 
 # F = p(y) (level + tanh(rate (x - centre))) q(x), with polynomials from the highest power down.
-_MOCKS = {
+_MOCKS: dict[int, tuple[Any, ...]] = {
     # p, level, rate, centre, q, points, relative error, on a grid
     1: ([1, 10], 2.0, 4, 4, [2, 3], 400, 0.02, True),
     2: ([4, 2, 3], 1.5, 4, 4, [6, 3], 1600, 0.07, True),
