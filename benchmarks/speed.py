@@ -94,11 +94,19 @@ def sweeps():
         "≥ 10",
     )
 
-    one, two = (timed(lambda n=n: NodeSearchCV(n_jobs=n).fit(*args), 4)[0] for n in (1, 2))
+    def sweep(n_jobs):
+        return NodeSearchCV(n_jobs=n_jobs).fit(*args).best_params_
+
+    def side_by_side():
+        return Parallel(2)(delayed(sweep)(1) for _ in range(2))
+
+    works = (lambda: sweep(1), lambda: sweep(2), side_by_side)
+    one, two, both = np.min([[timed(work, 1)[0] for work in works] for _ in range(10)], axis=0)
     pools = Parallel(2)(delayed(threadpool_info)() for _ in range(2))
     threads = max(pool["num_threads"] for worker in pools for pool in worker)
     measured = f"{one / two:.2f} × faster ({two:.1f} s), {threads} BLAS thread a worker"
     row("Default sweep on mock 2, two jobs against one", measured, "≥ 1.6")
+    row("The machine's ceiling: two whole sweeps at once", f"{2 * one / both:.2f} × faster", "")
 
 
 def scaling():

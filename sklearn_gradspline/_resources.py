@@ -12,16 +12,26 @@ from threadpoolctl import ThreadpoolController
 from .exceptions import TooLargeError
 
 _LIMIT_VARIABLE = "GRADSPLINE_MAX_GIB"
-_DEFAULT_GIB = 8.0
+_DEFAULT_GIB = 16.0
+
+
+def _limit() -> float:
+    """Return the memory limit in GiB."""
+    if _LIMIT_VARIABLE in os.environ:
+        return float(os.environ[_LIMIT_VARIABLE])
+    try:
+        return min(_DEFAULT_GIB, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30)
+    except (AttributeError, ValueError):  # not POSIX
+        return _DEFAULT_GIB
 
 
 def require_memory(n_floats: float, task: str, remedy: str) -> None:
     """Refuse a task that would hold more than the limit in 8-byte numbers."""
-    limit = float(os.environ.get(_LIMIT_VARIABLE, _DEFAULT_GIB))
+    limit = _limit()
     needed = 8 * n_floats / 2**30
     if needed > limit:
         raise TooLargeError(
-            f"{task} needs about {needed:.3g} GiB of memory, over the limit of {limit:g} GiB. "
+            f"{task} needs about {needed:.3g} GiB of memory, over the limit of {limit:.3g} GiB. "
             f"{remedy}, or raise the limit with the environment variable {_LIMIT_VARIABLE}."
         )
 

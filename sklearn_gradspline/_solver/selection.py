@@ -1,6 +1,7 @@
 """Automatic nodes without a penalty: the counts with the best information criterion."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -35,10 +36,15 @@ def best_counts(
     def grown(factor: float, which: Sequence[int]) -> tuple[int, ...]:
         return tuple(int(np.ceil(c * factor)) if d in which else c for d, c in enumerate(counts))
 
-    moves = [[d] for d in automatic] + [list(automatic)]
+    def unexplained() -> bool:
+        """Whether χ² may still hide a feature. Only stated errors can say that it does not."""
+        fair = obs.count + plan.cost(counts, obs).size + 2 * np.sqrt(2 * obs.count)
+        return rate(counts) > fair or any(group.noise != "stated" for group in obs.groups)
+
     with one_blas_thread():
         while True:
-            for factor in (1.4, 1.1, 2.0, 3.0):
+            factors = (1.4, 1.1, 2.0, 3.0) if unexplained() else (1.4, 1.1)
+            for factor, moves in product(factors, ([[d] for d in automatic], [automatic])):
                 trial = min((grown(factor, move) for move in moves), key=rate)
                 if rate(trial) < rate(counts):
                     counts = trial

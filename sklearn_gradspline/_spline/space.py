@@ -24,9 +24,16 @@ MANY_POINTS = 512
 
 def along(matrix: Any, tensor: Array, axis: int) -> Array:
     """Multiply one dimension of a tensor by a dense or sparse matrix."""
-    moved = tensor.swapaxes(0, axis)
-    product = matrix @ moved.reshape(len(moved), -1)
-    return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
+    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    if sparse.issparse(matrix):
+        if prod(matrix.shape) > min(12 * matrix.nnz, tensor.size):
+            moved = tensor.swapaxes(0, axis)
+            product = matrix @ moved.reshape(len(moved), -1)
+            return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
+        matrix = matrix.toarray()  # on a short axis, BLAS is faster even with the zeros
+    if prod(after) == 1:
+        return (tensor.reshape(prod(before), -1) @ matrix.T).reshape(*before, -1, *after)
+    return (matrix @ tensor.reshape(prod(before), -1, prod(after))).reshape(*before, -1, *after)
 
 
 def along_each(matrices: Iterable[Any], tensor: Array) -> Array:
