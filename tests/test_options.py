@@ -276,6 +276,12 @@ def test_a_poor_fit_warns(params, grads, cov):
         Model(**params).fit(X, grads, cov)
 
 
+def test_a_full_covariance_from_few_samples_warns():
+    noise = np.random.default_rng(0).normal(0, 0.1, (600, 20))
+    with pytest.warns(PoorFitWarning, match="as replicas"):
+        Model(**PLAIN).fit(X, G, np.cov(noise))
+
+
 def test_errors_that_are_too_small_do_not_cause_overfitting():
     with pytest.warns(PoorFitWarning):
         model = Model().fit(X, G, COV / 100)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from scipy import stats
 from scipy.interpolate import NdBSpline
 from sklearn.utils.validation import check_is_fitted
 
@@ -13,14 +12,11 @@ from .._observations.observations import observe
 from .._observations.replicas import shrunk_covariance
 from .._resources import one_blas_thread
 from .._solver.fit import fit
-from .._solver.residuals import residuals_are_correlated
 from .._solver.result import Fit
-from .._solver.tuning import POOR_FIT
 from .._surface.build import build_surface
 from .._surface.surface import Surface
-from .._warn import warn
-from ..exceptions import PoorFitWarning, ResolutionWarning
 from .base import SurfaceEstimator
+from .diagnosis import diagnose
 from .settings import explicit_nodes, make_plan, resolve_domain, resolve_reference
 
 
@@ -144,24 +140,9 @@ class GradientSplineRegressor(SurfaceEstimator):
 
     def _fit(self, data: Measurements) -> None:
         result = self._fit_quietly(data)
-        if not result.resolved:
-            warn(
-                f"The automatic nodes stopped at {[len(x) for x in self.nodes_]} for reasons of "
-                "cost, and the data may hold finer detail, which the errors leave out. Set "
-                "n_nodes or nodes yourself, or fit a smaller region or fewer axes.",
-                ResolutionWarning,
-            )
-        poor = warn_if_poor(result.chi2[1], self.dof_)
-        # χ² is blind where the noise comes from the residuals. Replicas carry correlations.
+        # Replicas carry correlations between points, and stated errors leave χ² to show a misfit.
         estimated = data.replicas is None and (data.cov is None or not self.absolute_sigma)
-        if estimated and not poor and residuals_are_correlated(result.solution):
-            warn(
-                "The residuals of neighbouring points are strongly correlated, so they are not "
-                "independent noise and the error bars are too small. Use more nodes; or, if the "
-                "errors are correlated, pass replicas or a full sample_cov. Otherwise the field "
-                "may not be a gradient: check the signs, units and order of its columns.",
-                PoorFitWarning,
-            )
+        diagnose(result, self.dof_, check_residuals=estimated)
 
     def _fit_quietly(self, data: Measurements) -> Fit:
         """Fit and set the fitted attributes, leaving it to the caller to judge the result."""
@@ -198,17 +179,3 @@ def with_covariance(data: Measurements, domain: Domain, resampling: str) -> Meas
     if data.cov is not None or data.replicas is None:
         return data
     return replace(data, cov=shrunk_covariance(domain.to_unit(data.X), data.replicas, resampling))
-
-
-def warn_if_poor(chi2: float, dof: float) -> bool:
-    """Warn if χ²/dof is far too large, and not by chance. Tell whether it is."""
-    poor = dof > 0 and chi2 > POOR_FIT * dof and stats.chi2.sf(chi2, max(dof, 1.0)) < 1e-4
-    if poor:
-        warn(
-            f"χ²/dof is {chi2 / dof:.3g} (chi2_={chi2:.4g}, dof_={dof:.4g}), so the error bars are "
-            "too small. If the errors in sample_cov are too small, set absolute_sigma=False. If "
-            "the spline is too stiff, use more nodes and boundary='free'. Otherwise the field may "
-            "not be a gradient: check the signs, units and order of its columns, and any period.",
-            PoorFitWarning,
-        )
-    return bool(poor)

@@ -18,9 +18,10 @@ from .._surface.ensemble import Ensemble
 from .._typing import Array, Index
 from .base import SurfaceEstimator
 from .candidate import Job, Outcome, try_candidate
+from .diagnosis import warn_if_poor
 from .instability import KINDS, check_regressor
 from .progress import with_progress
-from .regressor import GradientSplineRegressor, warn_if_poor, with_covariance
+from .regressor import GradientSplineRegressor, with_covariance
 from .settings import check_option, resolve_domain, resolve_reference
 from .sweep import default_sweep, without_outliers
 
