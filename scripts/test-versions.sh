@@ -6,6 +6,7 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 export GRADSPLINE_DATA=${GRADSPLINE_DATA:-$root/../shared/data}
+unset PYTHONPATH # or pip may take the checkout for an installed copy
 
 find_python() {
     for python in "python$1" "$(pyenv prefix "$1" 2>/dev/null)/bin/python$1"; do
