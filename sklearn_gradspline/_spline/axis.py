@@ -171,7 +171,9 @@ class Axis:
         """Return the nu-th derivatives and the numbers of the functions that reach each u."""
         if self.boundary == "periodic":
             u = np.minimum(self.nodes[0] + (u - self.nodes[0]) % 1.0, self.nodes[-1])
-        return self._packed(u, nu), self._members[np.searchsorted(self.nodes[1:-1], u, "right")]
+        members = self._members[np.searchsorted(self.nodes[1:-1], u, "right")]
+        # Some SciPy releases write out of bounds for a derivative above the degree.
+        return self._packed(u, nu) if nu <= self.order else np.zeros(members.shape), members
 
     def design(self, u: Array, nu: int = 0) -> sparse.csr_array:
         """Return the (m, size) matrix of nu-th derivatives at u."""
