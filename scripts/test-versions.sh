@@ -20,7 +20,11 @@ check() { # name, interpreter, arguments for pip
     echo "== $1"
     "$2" -m venv "$work/$1"
     "$work/$1/bin/pip" install --quiet "${@:3}"
-    (cd "$work/suite" && "$work/$1/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist worksteal tests)
+    (
+        cd "$work/suite"
+        "$work/$1/bin/python" -m pytest -q -n auto --maxprocesses 4 --dist worksteal \
+            --disable-warnings tests
+    )
 }
 
 old=$(find_python 3.11)
