@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.base import clone
@@ -30,6 +31,7 @@ class Outcome:
 class Job:
     """What all candidates share."""
 
+    estimator: GradientSplineRegressor
     data: Measurements
     splits: Sequence[tuple[Index, Index]]
     stability: str | None
@@ -39,8 +41,9 @@ class Job:
         return sum(array.nbytes for array in vars(self.data).values() if array is not None)
 
 
-def try_candidate(model: GradientSplineRegressor, job: Job) -> Outcome:
+def try_candidate(params: dict[str, Any], job: Job) -> Outcome:
     """Fit and judge one candidate. A failure is a result, not an exception."""
+    model = clone(job.estimator).set_params(**params)
     # One thread, in a worker or not: then n_jobs cannot change even the last digit.
     with one_blas_thread():
         try:

@@ -129,8 +129,7 @@ class NodeSearchCV(SurfaceEstimator):
         obs = observe(data, domain)
         grid = grid or default_sweep(base, data, domain, obs)
 
-        job = Job(data, self._splits(data.X), self.stability)
-        outcomes = self._run([clone(base).set_params(**params) for params in grid], job)
+        outcomes = self._run(grid, Job(base, data, self._splits(data.X), self.stability))
         if self.param_grid is None and self.stability == "scaled":
             outcomes = without_outliers(outcomes)
         results = self._tabulate(grid, outcomes)
@@ -177,11 +176,11 @@ class NodeSearchCV(SurfaceEstimator):
         )
         return [(np.asarray(train), np.asarray(test)) for train, test in check_cv(cv).split(X)]
 
-    def _run(self, models: list[GradientSplineRegressor], job: Job) -> list[Outcome]:
+    def _run(self, grid: list[dict[str, Any]], job: Job) -> list[Outcome]:
         parallel = Parallel(self.n_jobs, return_as="generator", batch_size=1)
-        with closing(parallel(delayed(try_candidate)(model, job) for model in models)) as outcomes:
+        with closing(parallel(delayed(try_candidate)(params, job) for params in grid)) as outcomes:
             return list(
-                with_progress(outcomes, len(models), "Node sets") if self.verbose else outcomes
+                with_progress(outcomes, len(grid), "Node sets") if self.verbose else outcomes
             )
 
     def _tabulate(self, grid: list[dict[str, Any]], outcomes: list[Outcome]) -> dict[str, Any]:

@@ -65,12 +65,14 @@ class Plan:
 
     def build(self, obs: Observations, counts: Sequence[int]) -> Space:
         """Return the space with these node counts."""
-        axes = []
-        for d, nodes in enumerate(self.nodes):
-            if not isinstance(nodes, np.ndarray):
-                nodes = place_nodes(obs, d, counts[d], self.placements[d])
-            axes.append(Axis(nodes, self.degrees[d], self.boundaries[d], self._spread(obs)))
-        return Space(axes)
+        return Space([self.axis(obs, d, count) for d, count in enumerate(counts)])
+
+    def axis(self, obs: Observations, d: int, count: int) -> Axis:
+        """Return axis d, with this many nodes unless they were given."""
+        nodes = self.nodes[d]
+        if not isinstance(nodes, np.ndarray):
+            nodes = place_nodes(obs, d, count, self.placements[d])
+        return Axis(nodes, self.degrees[d], self.boundaries[d], self._spread(obs))
 
     def straightened(self) -> "Plan":
         """Return the plan whose automatic axes, on two nodes, are straight lines."""

@@ -1,6 +1,7 @@
 """Automatic nodes without a penalty: the counts with the best information criterion."""
 
 from collections.abc import Sequence
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -23,15 +24,15 @@ def best_counts(
     """
     plan.require_enough(obs)
     counts, automatic = tuple(plan.counts()), plan.automatic
-    seen: dict[tuple[int, ...], float] = {}
+    axis = cache(partial(plan.axis, obs))  # most trials share all axes but one
 
+    @cache
     def rate(trial: tuple[int, ...]) -> float:
-        if trial not in seen:
-            cost = plan.cost(trial, obs)
-            small = cost.work <= most_work and max(trial[d] for d in automatic) <= most_nodes
-            fits = small and cost.size < obs.count and cost.floats < 5e7
-            seen[trial] = _criterion(obs, plan.build(obs, trial)) if fits else np.inf
-        return seen[trial]
+        cost = plan.cost(trial, obs)
+        small = cost.work <= most_work and max(trial[d] for d in automatic) <= most_nodes
+        if not (small and cost.size < obs.count and cost.floats < 5e7):
+            return np.inf
+        return _criterion(obs, Space([axis(d, count) for d, count in enumerate(trial)]))
 
     def grown(factor: float, which: Sequence[int]) -> tuple[int, ...]:
         return tuple(int(np.ceil(c * factor)) if d in which else c for d, c in enumerate(counts))
