@@ -27,6 +27,11 @@ def timed(work, repeats=3):
     return min(times), result
 
 
+def quartiles(ratios):
+    low, median, high = np.percentile(ratios, [25, 50, 75])
+    return f"{median:.2f} × faster (quartiles {low:.2f} to {high:.2f})"
+
+
 def isolated(task):
     command = [sys.executable, "-m", "benchmarks.large", str(task)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
@@ -101,12 +106,14 @@ def sweeps():
         return Parallel(2)(delayed(sweep)(1) for _ in range(2))
 
     works = (lambda: sweep(1), lambda: sweep(2), side_by_side)
-    one, two, both = np.min([[timed(work, 1)[0] for work in works] for _ in range(10)], axis=0)
+    side_by_side()  # warm the workers
+    # A shared machine's speed drifts, so each ratio is taken within one round.
+    one, two, both = np.transpose([[timed(work, 1)[0] for work in works] for _ in range(21)])
     pools = Parallel(2)(delayed(threadpool_info)() for _ in range(2))
     threads = max(pool["num_threads"] for worker in pools for pool in worker)
-    measured = f"{one / two:.2f} × faster ({two:.1f} s), {threads} BLAS thread a worker"
+    measured = f"{quartiles(one / two)}, {np.median(two):.1f} s, {threads} BLAS thread a worker"
     row("Default sweep on mock 2, two jobs against one", measured, "≥ 1.6")
-    row("The machine's ceiling: two whole sweeps at once", f"{2 * one / both:.2f} × faster", "")
+    row("The machine's ceiling: two whole sweeps at once", quartiles(2 * one / both), "")
 
 
 def scaling():
