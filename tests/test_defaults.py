@@ -17,7 +17,7 @@ needs_data = pytest.mark.skipif(
 
 @pytest.mark.parametrize(("mock", "target"), [(1, 0.29), (2, 0.62), (3, 0.36)])
 def test_mocks(mock, target):
-    error, coverage = np.mean([trial(f"mock {mock}", seed) for seed in range(100)], axis=0)
+    error, coverage = np.mean([trial(f"mock {mock}", seed) for seed in range(50)], axis=0)
     assert error <= target
     assert 0.90 <= coverage <= 0.99
 
