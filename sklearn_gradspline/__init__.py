@@ -3,13 +3,14 @@
 from . import datasets, exceptions, io
 from ._estimators.instability import node_instability
 from ._estimators.regressor import GradientSplineRegressor
+from ._estimators.saving import reduce_by_public_name
 from ._estimators.search import NodeSearchCV
 from ._estimators.transformed import TransformedCoordinatesRegressor
-from ._jackknife import block_jackknife
-from ._paths import integrate_paths
+from ._inputs.series import block_jackknife
 from ._plots.gradients import GradientFitDisplay
 from ._plots.surface import SurfaceDisplay
 from ._plots.sweep import NodeSearchDisplay
+from ._solve.line_integrals import integrate_paths
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,11 @@ __all__ = [
     "node_instability",
 ]
 
-# A pickle names its class by module. This is the one name that will never move.
+
+def _blank(name: str) -> object:
+    """Return an empty estimator for a pickle to fill. Saved models call this: it must not move."""
+    return object.__new__(globals()[name])
+
+
 for _estimator in (GradientSplineRegressor, NodeSearchCV, TransformedCoordinatesRegressor):
-    _estimator.__module__ = __name__
+    reduce_by_public_name(_estimator, _blank)

@@ -3,12 +3,15 @@
 __all__ = [
     "ColumnOrderWarning",
     "ExtrapolationWarning",
+    "FallbackWarning",
     "GradSplineWarning",
+    "NoiseWarning",
     "PoorFitWarning",
     "ResolutionWarning",
     "ScaledInputWarning",
     "TooLargeError",
     "UndeterminedFitError",
+    "UnsampledWarning",
 ]
 
 
@@ -17,11 +20,23 @@ class GradSplineWarning(UserWarning):
 
 
 class PoorFitWarning(GradSplineWarning):
-    """χ²/dof is far too large, or the residuals are not noise, so the errors are too small."""
+    """The data disagree with the surface or with the errors that were given."""
+
+
+class NoiseWarning(PoorFitWarning):
+    """The fit found outliers, kinks, or noise that is not as stated, and has allowed for them."""
+
+
+class FallbackWarning(PoorFitWarning):
+    """The paper's fit cannot serve these data, so the default sweep used a smoothed one."""
 
 
 class ResolutionWarning(GradSplineWarning):
-    """The data hold detail that the automatic nodes could not resolve."""
+    """The data hold detail that the nodes, or a quadrature, could not resolve."""
+
+
+class UnsampledWarning(GradSplineWarning):
+    """A result rests on a region without data."""
 
 
 class ExtrapolationWarning(GradSplineWarning):
@@ -29,7 +44,7 @@ class ExtrapolationWarning(GradSplineWarning):
 
 
 class ScaledInputWarning(GradSplineWarning):
-    """X looks standardised, which is wrong unless the gradients were rescaled too."""
+    """X or the gradients were rescaled without the other."""
 
 
 class ColumnOrderWarning(GradSplineWarning):

@@ -1,1 +1,1 @@
-"""Layer 5: the estimators, the only code that knows scikit-learn's protocol."""
+"""scikit-learn's protocol. An estimator validates, calls and stores."""

@@ -1,30 +1,31 @@
 """One spline, fitted to gradients."""
 
-from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
+from numpy.typing import ArrayLike
 from scipy.interpolate import NdBSpline
 from sklearn.utils.validation import check_is_fitted
 
-from .._observations.domain import Domain
-from .._observations.measurements import Measurements
-from .._observations.observations import observe
-from .._observations.replicas import shrunk_covariance
-from .._resources import one_blas_thread
-from .._solver.fit import fit
-from .._solver.result import Fit
-from .._surface.build import build_surface
+from .._coordinates.frame import Frame
+from .._coordinates.view import SurfaceView
+from .._fitting.fit import fit_surface
+from .._fitting.result import Fitted, NoiseFound
+from .._fitting.settings import Settings
+from .._inputs.measurements import Measurements
+from .._inputs.names import Names
+from .._runtime.warn import warn_all
 from .._surface.surface import Surface
+from .._typing import Array
 from .base import SurfaceEstimator
-from .diagnosis import diagnose
-from .settings import explicit_nodes, make_plan, resolve_domain, resolve_reference
+from .validation import fitting, names_of
 
 
 class GradientSplineRegressor(SurfaceEstimator):
     """A smooth surface with errors, from noisy gradients at scattered points.
 
     The defaults choose the nodes and the smoothing from the data. The fit of Endrődi's paper is
-    ``boundary="natural", smoothing=0``. "Per axis" means one value, or a sequence of D.
+    ``boundary="natural", smoothing=0``. "Per axis" means one value, a sequence of D, or a dict
+    or Series with the names of X's columns.
 
     Parameters
     ----------
@@ -48,8 +49,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         Make the surface fall or rise along an axis, everywhere in the domain.
     absolute_sigma : bool, default=True
         If False, `sample_cov` gives relative weights, and their scale is estimated.
-    resampling : {"jackknife", "bootstrap"}, default="jackknife"
-        What the `replicas` are.
+    resampling : {"jackknife", "bootstrap", "runs"}, default="jackknife"
+        What the `replicas` are. "runs" are independent runs or block means.
     reference_point : array-like of shape (D,), default=None
         Where the surface is `reference_value`, with no error. If None, the measured point nearest
         the lower corner.
@@ -57,6 +58,13 @@ class GradientSplineRegressor(SurfaceEstimator):
         The surface at `reference_point`.
     extrapolate : {"warn", "allow", "nan", "raise"}, default="warn"
         What predictions do outside the bounds.
+    noise : {"auto", "stated"}, default="auto"
+        "auto" tests the errors against the data, allows for what it finds, and says so in one
+        `NoiseWarning`. It never narrows absolute errors. "stated" takes them at their word, as a
+        fit with ``smoothing=0`` always does.
+    kinks : "auto", None or sequence of D arrays, default="auto"
+        Where the slope may jump along each axis. "auto" looks for such places, if the nodes and
+        the smoothing are automatic.
 
     Attributes
     ----------
@@ -67,14 +75,22 @@ class GradientSplineRegressor(SurfaceEstimator):
     bounds_ : ndarray of shape (D, 2)
         The domain.
     chi2_ : float
-        χ² by `sample_cov` as it was given, or by the estimated noise if there was none.
+        χ² of the points that were kept, by `sample_cov` as it was given, or by the estimated noise
+        if there was none.
     dof_ : float
         Observations less parameters. Under smoothing, the effective number.
     smoothing_ : ndarray of shape (D,)
         The smoothing, as a geometric mean along each axis.
     noise_scale_ : ndarray of shape (D,)
         The estimated noise of each component, as a standard deviation, if there was no
-        `sample_cov`. Otherwise the factor on the given errors, which is 1 if `absolute_sigma`.
+        `sample_cov`. Otherwise the factor on the given errors, which is at least 1 if
+        `absolute_sigma`. With `directions` there are m entries.
+    outliers_ : ndarray of shape (n,)
+        True for each point that was left out.
+    noise_correlation_ : ndarray of shape (D,)
+        The distance along each axis over which the noise is shared, or 0.
+    kinks_ : list of D ndarrays
+        Where the slope jumps.
     reference_point_ : ndarray of shape (D,)
         The reference point. It has no effect if `values` were given.
     n_features_in_ : int
@@ -94,8 +110,6 @@ class GradientSplineRegressor(SurfaceEstimator):
     array([0.07])
     """
 
-    _model: Surface
-
     def __init__(
         self,
         n_nodes: Any = "auto",
@@ -112,6 +126,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         reference_point: Any = None,
         reference_value: float = 0.0,
         extrapolate: str = "warn",
+        noise: str = "auto",
+        kinks: Any = "auto",
     ) -> None:
         self.n_nodes = n_nodes
         self.nodes = nodes
@@ -126,6 +142,70 @@ class GradientSplineRegressor(SurfaceEstimator):
         self.reference_point = reference_point
         self.reference_value = reference_value
         self.extrapolate = extrapolate
+        self.noise = noise
+        self.kinks = kinks
+
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_cov: ArrayLike | None = None,
+        *,
+        grads: ArrayLike | None = None,
+        replicas: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        value_var: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
+        footprint: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the surface to measured gradients.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, D)
+            The points.
+        y : array-like of shape (n, D), or (n,) if D is 1, default=None
+            The gradients, with NaN for a component that was not measured. Columns that carry X's
+            names are matched by name. pyerrors' ``Obs`` and gvars bring their own errors. If
+            None, the mean of `replicas`.
+        sample_cov : float or array-like, default=None
+            Variances as a scalar, (n,) or (n, D); covariances at each point, (n, D, D); or the
+            whole covariance of ``y.ravel()``, (n·D, n·D). An infinite variance drops an
+            observation, and zero makes it exact. If None, it comes from `replicas`, or else one
+            noise level is estimated for each component.
+        grads : array-like of shape (n, D), default=None
+            Another name for `y`. It is not routed.
+        replicas : array-like of shape (n, D, J), default=None
+            Jackknife or bootstrap replicas of the gradients, or independent runs. The statistical
+            errors then come from them, which keeps correlations between points.
+        values : array-like of shape (n,), default=None
+            Measurements of the surface itself, NaN where there is none. They fix the constant in
+            place of the reference.
+        value_var : float or array-like of shape (n,), default=None
+            Their variances. If None, one noise level is estimated, and a single value is exact.
+        directions : array-like of shape (n, m, D), or (n, D) if m is 1, default=None
+            If given, `y` is (n, m) and holds ``directions @ gradient``. `sample_cov` and `replicas`
+            then have m in place of D. With K offsets as `footprint`, (n, m, K, D) gives each
+            offset directions of its own.
+        footprint : float or array-like of shape (D,), (n, D) or (n, K, D), default=None
+            Each measurement is the mean gradient over a box of these full widths, centred on X, or
+            over K offsets from X.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. If the fit fails, the estimator is left as it was.
+        """
+        measured = {"replicas": replicas, "values": values, "value_var": value_var}
+        measured |= {"directions": directions, "footprint": footprint}
+        with fitting(self, X, y, sample_cov, grads, **measured) as data:
+            fit_regressor(self, data, names_of(self))
+        return self
+
+    @property
+    def node_values_(self) -> Array:
+        """The surface at the nodes."""
+        return self._spline().node_values()
 
     def to_scipy(self) -> NdBSpline:
         """Return the surface as a SciPy spline.
@@ -135,47 +215,35 @@ class GradientSplineRegressor(SurfaceEstimator):
         spline : scipy.interpolate.NdBSpline
             Equal to `predict` within the bounds. It does not wrap periodic axes.
         """
+        return self._spline().to_scipy()
+
+    def _spline(self) -> Surface:
         check_is_fitted(self)
-        return self._model.to_scipy()
-
-    def _fit(self, data: Measurements) -> None:
-        result = self._fit_quietly(data)
-        # Replicas carry correlations between points, and stated errors leave χ² to show a misfit.
-        estimated = data.replicas is None and (data.cov is None or not self.absolute_sigma)
-        diagnose(result, self.dof_, check_residuals=estimated)
-
-    def _fit_quietly(self, data: Measurements) -> Fit:
-        """Fit and set the fitted attributes, leaving it to the caller to judge the result."""
-        params = vars(self)
-        domain = resolve_domain(params, data.X)
-        plan = make_plan(params, domain)
-        reference, reference_value = resolve_reference(params, domain, data)
-        data = with_covariance(data, domain, self.resampling)
-        with one_blas_thread(data.cov is None or data.cov.ndim < 4):
-            obs = observe(data, domain, self.absolute_sigma)
-        result = fit(obs, plan)
-        space = result.solution.space
-        with one_blas_thread(space.layout.cost.small):
-            self._model = build_surface(result, domain, reference, reference_value, self.resampling)
-            self.chi2_ = result.chi2[0]
-            self.dof_ = obs.count - result.solution.n_parameters
-        self.nodes_ = [
-            domain.from_unit(space.grids[d], d) if given is None else given.copy()
-            for d, given in enumerate(explicit_nodes(params, len(reference)))
-        ]
-        self.node_values_ = space.node_values(self._model.coef) + self._model.offset
-        self.bounds_, self.reference_point_ = domain.bounds.copy(), reference.copy()
-        self.smoothing_ = result.smoothing()
-        self.noise_scale_ = result.noise_scale()
-        self.n_features_in_ = len(reference)
-        return result
-
-    def _setting(self, name: str) -> Any:
-        return getattr(self, name)
+        assert isinstance(self.surface_.model, Surface)
+        return self.surface_.model
 
 
-def with_covariance(data: Measurements, domain: Domain, resampling: str) -> Measurements:
-    """Fill in a missing covariance from the replicas, if there are any."""
-    if data.cov is not None or data.replicas is None:
-        return data
-    return replace(data, cov=shrunk_covariance(domain.to_unit(data.X), data.replicas, resampling))
+def fit_regressor(regressor: GradientSplineRegressor, data: Measurements, names: Names) -> None:
+    """Fit checked measurements, store the result, and issue its warnings."""
+    fitted = fit_surface(data, Settings.of(regressor, names))
+    store_fit(regressor, fitted)
+    warn_all(fitted.findings)
+
+
+def store_fit(regressor: Any, fitted: Fitted) -> None:
+    """Set a regressor's fitted attributes."""
+    domain = fitted.surface.domain
+    regressor.surface_ = SurfaceView(fitted.surface, Frame(domain))
+    regressor.nodes_, regressor.kinks_ = fitted.nodes, fitted.kinks
+    regressor.bounds_, regressor.reference_point_ = domain.bounds.copy(), fitted.reference.copy()
+    regressor.chi2_, regressor.dof_ = fitted.chi2, fitted.dof
+    regressor.smoothing_ = fitted.smoothing
+    regressor.n_features_in_ = len(domain.bounds)
+    store_noise(regressor, fitted.noise)
+
+
+def store_noise(estimator: Any, noise: NoiseFound) -> None:
+    """Set the fitted attributes that describe the noise."""
+    estimator.noise_scale_ = noise.scale
+    estimator.outliers_ = noise.outliers
+    estimator.noise_correlation_ = noise.correlation

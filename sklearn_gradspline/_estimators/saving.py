@@ -1,20 +1,31 @@
 """The state in a pickle: plain arrays and a format version. docs/saving.md describes it."""
 
+import copyreg
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from sklearn import config_context
 
-from .._observations.domain import Domain
+from .._coordinates.chart import Chart
+from .._coordinates.frame import Frame
+from .._coordinates.transformed_frame import TransformedFrame
+from .._coordinates.view import SurfaceView
 from .._observations.groups import Group
-from .._spline.axis import Axis
-from .._spline.space import Space
+from .._observations.probes import Probes
 from .._surface.ensemble import Ensemble
+from .._surface.state import State, surface_from_state, surface_state
 from .._surface.surface import Surface
+from .validation import names_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-State = dict[str, Any]
+_PROBE_FIELDS = ("directions", "widths", "offsets")
+
+
+def reduce_by_public_name(cls: type, blank: Callable[[str], object]) -> None:
+    """Make pickles of `cls` name only the package, so that its modules are free to move."""
+    copyreg.pickle(cls, lambda estimator: (blank, (cls.__name__,), to_plain(estimator)))
 
 
 def to_plain(estimator: Any) -> State:
@@ -22,16 +33,18 @@ def to_plain(estimator: Any) -> State:
     state = {"format_version": FORMAT_VERSION, **vars(estimator)}
     if state.pop("_metadata_request", None) is not None:
         routing = estimator.get_metadata_routing()
-        state["requests"] = {
-            m: dict(getattr(routing, m).requests) for m in ("fit", "predict", "score")
-        }
-    model = state.pop("_model", None)
-    if model is None or "regressor_" in state:  # a wrapper's surface is saved by its regressor
+        methods = ("fit", "predict", "score")
+        state["requests"] = {name: dict(getattr(routing, name).requests) for name in methods}
+    view = state.pop("surface_", None)
+    if view is None or "regressor_" in state:  # a wrapper's surface is saved by its regressor
         return state
-    if isinstance(model, Surface):
-        return {**state, "surface": _surface_state(model)}
-    noise = model.noise and {"points": model.noise[0], "weights": model.noise[1].weights}
-    return {**state, "noise": noise}
+    if isinstance(view.model, Surface):
+        return {**state, "surface": surface_state(view.model)}
+    if view.model.noise is None:
+        return {**state, "probing": None}
+    probes, group = view.model.noise
+    extra = {name: getattr(probes, name) for name in _PROBE_FIELDS}
+    return {**state, "probing": {"points": probes.U, "weights": group.weights, **extra}}
 
 
 def from_plain(estimator: Any, state: State) -> None:
@@ -43,40 +56,65 @@ def from_plain(estimator: Any, state: State) -> None:
             f"This model was saved in format version {version}, which is newer than this "
             f"sklearn-gradspline can read ({FORMAT_VERSION}). Upgrade sklearn-gradspline."
         )
+    if version == 1:
+        state = _from_format_1(state)
     requests = state.pop("requests", {})
+    model: Surface | Ensemble | None = None
     if "surface" in state:
-        state["_model"] = _surface(**state.pop("surface"))
-    elif "noise" in state:
-        if (noise := state.pop("noise")) is not None:
-            U = noise["points"]
-            noise = U, Group(slice(0, len(U)), noise["weights"], U.size, "stated")
-        members = [member._model for member in state["estimators_"]]
-        state["_model"] = Ensemble(members, state["weights_"], noise)
-    elif "regressor_" in state:
-        state["_model"] = state["regressor_"]._model
+        model = surface_from_state(state.pop("surface"))
+    elif "probing" in state:
+        members = [member.surface_.model for member in state["estimators_"]]
+        model = Ensemble(members, state["weights_"], _probing(state.pop("probing")))
     vars(estimator).update(state)
+    if model is not None:
+        estimator.surface_ = SurfaceView(model, Frame(model.domain))
+    elif "regressor_" in state:
+        inner = state["regressor_"].surface_.model
+        chart = Chart(state["transformer_"], np.array(state["bounds_"]), names_of(estimator))
+        estimator.surface_ = SurfaceView(inner, TransformedFrame(inner.domain, chart))
     with config_context(enable_metadata_routing=True):
         for method, wanted in requests.items():
             getattr(estimator, f"set_{method}_request")(**wanted)
 
 
-def _surface_state(surface: Surface) -> State:
-    return {
-        "bounds": surface.domain.bounds,
-        "axes": [
-            {"nodes": a.nodes, "degree": a.degree, "boundary": str(a.boundary), "spread": a.spread}
-            for a in surface.space.axes
-        ],
-        "coef": surface.coef,
-        "offset": surface.offset,
-        "reference": surface.reference,
-        "precisions": surface.precisions,
-        "replicas": surface.replicas,
-        "resampling": surface.resampling,
-    }
+def _probing(state: State | None) -> tuple[Probes, Group] | None:
+    if state is None:
+        return None
+    probes = Probes(
+        state["points"], **{name: state[name] for name in _PROBE_FIELDS if name in state}
+    )
+    channels = tuple(range(probes.n_slopes))
+    return probes, Group(slice(0, len(channels)), state["weights"], len(probes), "stated", channels)
 
 
-def _surface(bounds: np.ndarray, axes: list[State], **fields: Any) -> Surface:
-    space = Space([Axis(**{**axis, "nodes": np.array(axis["nodes"])}) for axis in axes])
-    periodic = np.array([axis.boundary == "periodic" for axis in space.axes])
-    return Surface(Domain(np.array(bounds), periodic), space, **fields)
+def _from_format_1(state: State) -> State:
+    """Format 1 took errors as stated, had no kinks, and kept no record of the data."""
+    if "noise" in state:
+        state["probing"] = state.pop("noise")
+    if "n_nodes" in state:
+        state |= {"noise": "stated", "kinks": None}
+    if "bounds_" not in state:
+        return state
+    D = len(state["bounds_"])
+    state["outliers_"] = np.zeros(0, dtype=bool)
+    if "regressor_" not in state:
+        state |= {"noise_correlation_": np.zeros(D), "kinks_": [np.zeros(0) for _ in range(D)]}
+    if "surface" in state:
+        del state["node_values_"]
+        surface = state["surface"] = dict(state["surface"])
+        precisions = surface.pop("precisions")
+        surface["uncertainty"] = [{"kind": "banded", "precisions": precisions}] * bool(precisions)
+        surface["axes"] = [
+            {
+                "nodes": a["nodes"],
+                "degree": a["degree"],
+                "boundary": a["boundary"],
+                "extra_band": a["spread"],
+            }
+            for a in surface["axes"]
+        ]
+        surface |= {"signs": (), "support": None}
+        if state["monotonic_cst"] is not None:
+            signs = np.broadcast_to(np.array(state["monotonic_cst"], dtype=object), D)
+            surface["signs"] = tuple(int(sign or 0) for sign in signs)
+    return state

@@ -1,32 +1,31 @@
 """The paper's whole procedure: sweep node sets, drop the unstable, average the rest."""
 
-from collections import Counter
-from contextlib import closing, suppress
-from dataclasses import replace
-from numbers import Integral, Real
-from typing import Any
+from numbers import Integral
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from joblib import Parallel, delayed
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.model_selection import KFold, ParameterGrid, check_cv
 
-from .._observations.domain import Domain
-from .._observations.measurements import Measurements
-from .._observations.observations import Observations, observe
-from .._surface.ensemble import Ensemble
-from .._typing import Array, Index
+from .._coordinates.frame import Frame
+from .._coordinates.view import SurfaceView
+from .._fitting.settings import Settings
+from .._inputs.measurements import Measurements
+from .._inputs.names import Names
+from .._runtime.warn import warn_all
+from .._sweep.candidate import Params
+from .._sweep.fallback import paper_sweep
+from .._sweep.results import Rules
+from .._sweep.run import Splits, Swept, sweep
+from .._typing import Array
 from .base import SurfaceEstimator
-from .candidate import Job, Outcome, try_candidate
-from .diagnosis import warn_if_poor
-from .instability import KINDS, check_regressor
-from .progress import with_progress
-from .regressor import GradientSplineRegressor, with_covariance
-from .settings import check_option, resolve_domain, resolve_reference
-from .sweep import default_sweep, without_outliers
+from .regressor import GradientSplineRegressor, store_fit, store_noise
+from .validation import fitting, names_of
 
 # Members are averaged and their errors combined, so they must agree on these.
-_SHARED = {"bounds", "reference_point", "reference_value", "absolute_sigma", "resampling"}
+_SHARED = {"bounds", "reference_point", "reference_value", "absolute_sigma", "resampling", "noise"}
+_SET_BY_SWEEP = ("bounds", "reference_point", "absolute_sigma", "boundary", "smoothing", "kinks")
 
 
 class NodeSearchCV(SurfaceEstimator):
@@ -38,7 +37,9 @@ class NodeSearchCV(SurfaceEstimator):
     Parameters
     ----------
     estimator : GradientSplineRegressor, default=None
-        The fit to vary. None is the paper's: ``boundary="natural", smoothing=0``.
+        The fit to vary. None is the paper's: ``boundary="natural", smoothing=0``. Where that
+        cannot serve, as on a path or across a gap, and `param_grid` is None too, the sweep falls
+        back on the smoothed defaults with a `FallbackWarning`.
     param_grid : dict or list of dicts, default=None
         The candidates, as in `GridSearchCV`. If None, the number and position of the nodes are
         varied around the best that a quick search finds.
@@ -74,7 +75,7 @@ class NodeSearchCV(SurfaceEstimator):
         The domain.
     reference_point_ : ndarray of shape (D,)
         The reference point.
-    noise_scale_ : ndarray of shape (D,)
+    noise_scale_, outliers_, noise_correlation_, kinks_
         As in `GradientSplineRegressor`.
     n_features_in_ : int
         D.
@@ -91,6 +92,8 @@ class NodeSearchCV(SurfaceEstimator):
     >>> bool(abs(change[0] - leg.f_mbar[-1]) < total[0])
     True
     """
+
+    __metadata_request__fit: ClassVar = {"groups": True}
 
     def __init__(
         self,
@@ -113,144 +116,111 @@ class NodeSearchCV(SurfaceEstimator):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _fit(self, data: Measurements) -> None:
-        self._check_settings()
-        grid = None if self.param_grid is None else self._candidates()
-        base = GradientSplineRegressor(boundary="natural", smoothing=0)
-        if self.estimator is not None:
-            base = clone(check_regressor(self.estimator))
-        domain = _shared_domain(base, grid or [{}], data.X)
-        reference, _ = resolve_reference(vars(base), domain, data)
-        base.set_params(bounds=domain.bounds, reference_point=reference)
-        data, noise_scale = _common_noise(
-            base, with_covariance(data, domain, base.resampling), domain
-        )
-        base.set_params(absolute_sigma=True)
-        obs = observe(data, domain)
-        grid = grid or default_sweep(base, data, domain, obs)
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_cov: ArrayLike | None = None,
+        *,
+        grads: ArrayLike | None = None,
+        replicas: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        value_var: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
+        footprint: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit every candidate, and average those that are stable.
 
-        outcomes = self._run(grid, Job(base, data, self._splits(data.X), self.stability))
-        if self.param_grid is None and self.stability == "scaled":
-            outcomes = without_outliers(outcomes)
-        results = self._tabulate(grid, outcomes)
-        kept, best = np.flatnonzero(results["stable"]), int(np.argmax(results["weight"]))
+        Parameters
+        ----------
+        X, y, sample_cov, grads, replicas, values, value_var, directions, footprint
+            As in `GradientSplineRegressor.fit`.
+        groups : array-like of shape (n,), default=None
+            Labels for a splitter in a sweep's `cv`, such as `GroupKFold`.
 
-        self.cv_results_ = results
-        self.estimators_: list[Any] = [outcomes[i].model for i in kept]
-        for member in self.estimators_ if hasattr(self, "feature_names_in_") else []:
-            member.feature_names_in_ = self.feature_names_in_
-        self.weights_ = results["weight"][kept]
-        self.best_estimator_: Any = outcomes[best].model
-        self.best_params_ = grid[best]
-        self.bounds_, self.reference_point_ = domain.bounds.copy(), reference.copy()
-        self.noise_scale_, self.n_features_in_ = noise_scale, len(reference)
-        self._model = Ensemble([m._model for m in self.estimators_], self.weights_, _noise(obs))
-        warn_if_poor(outcomes[best].chi2, outcomes[best].dof)
-
-    def _check_settings(self) -> None:
-        check_option(self.weighting, "weighting", ("G", "aic", "cv"))
-        check_option(self.stability, "stability", (*KINDS, None))
-        if not (isinstance(self.max_instability, Real) and self.max_instability >= 0):
-            raise ValueError(f"max_instability is {self.max_instability!r}. Give a number >= 0.")
-        if self.weighting == "cv" and self.cv is None:
-            raise ValueError("weighting='cv' needs held-out data. Set cv, such as cv=5.")
-
-    def _candidates(self) -> list[dict[str, Any]]:
-        grid = list(ParameterGrid(self.param_grid))
-        if not grid:
-            raise ValueError("param_grid is empty. Give some candidates, or None.")
-        if shared := sorted(_SHARED.intersection(set().union(*grid))):
-            raise ValueError(
-                f"param_grid varies {shared}, which members share. Set it on estimator."
-            )
-        return grid
-
-    def _splits(self, X: Array) -> list[tuple[Index, Index]]:
-        if self.cv is None:
-            return []
-        # Rows often come in grid order, where unshuffled folds would test extrapolation.
-        cv = (
-            KFold(self.cv, shuffle=True, random_state=0)
-            if isinstance(self.cv, Integral)
-            else self.cv
-        )
-        return [(np.asarray(train), np.asarray(test)) for train, test in check_cv(cv).split(X)]
-
-    def _run(self, grid: list[dict[str, Any]], job: Job) -> list[Outcome]:
-        parallel = Parallel(self.n_jobs, return_as="generator", batch_size=1)
-        with closing(parallel(delayed(try_candidate)(params, job) for params in grid)) as outcomes:
-            return list(
-                with_progress(outcomes, len(grid), "Node sets") if self.verbose else outcomes
-            )
-
-    def _tabulate(self, grid: list[dict[str, Any]], outcomes: list[Outcome]) -> dict[str, Any]:
-        """Filter and weigh the candidates."""
-        columns = ["chi2", "dof", "instability"] + ["cv_chi2"] * (self.cv is not None)
-        table = {name: np.array([getattr(o, name) for o in outcomes], float) for name in columns}
-        failures = [outcome.failure for outcome in outcomes]
-        fitted = np.array([failure is None for failure in failures])
-        stable = fitted & ~(table["instability"] > self.max_instability)
-        if not stable.any():
-            raise ValueError(self._explain(failures, table["instability"][fitted]))
-        if self.weighting == "aic":  # the count of observations is common to all
-            aic = (table["chi2"] - 2 * table["dof"])[stable]
-            merit = np.exp((aic.min() - aic) / 2)
-        else:
-            misfit = table["cv_chi2"] if self.weighting == "cv" else table["chi2"] / table["dof"]
-            merit = 1 / np.maximum(misfit[stable], 1e-12)  # exact fits share the weight equally
-        weight = np.zeros(len(grid))
-        weight[stable] = merit / merit.sum()
-        return {"params": grid, **table, "stable": stable, "weight": weight, "failure": failures}
-
-    def _explain(self, failures: list[str | None], instabilities: Array) -> str:
-        message = f"None of the {len(failures)} candidates survived."
-        if len(instabilities):
-            message += (
-                f" {len(instabilities)} were unstable: the least instability was "
-                f"{instabilities.min():.3g}, above max_instability={self.max_instability}. Put "
-                "fewer nodes in param_grid, raise max_instability, or pass a smoothed estimator."
-            )
-        if reasons := Counter(filter(None, failures)):
-            message += f" {reasons.total()} failed, such as this: {reasons.most_common(1)[0][0]}"
-        return message
-
-    def _setting(self, name: str) -> Any:
-        return getattr(self.estimator or self.best_estimator_, name)
+        Returns
+        -------
+        self : object
+            The fitted estimator. If the fit fails, the estimator is left as it was.
+        """
+        measured = {"replicas": replicas, "values": values, "value_var": value_var}
+        measured |= {"directions": directions, "footprint": footprint}
+        with fitting(self, X, y, sample_cov, grads, **measured) as data:
+            fit_search(self, data, names_of(self), groups)
+        return self
 
 
-def _shared_domain(base: GradientSplineRegressor, grid: list[dict[str, Any]], X: Array) -> Domain:
-    """Return the largest box that every valid candidate's nodes cover."""
-    settings = [vars(clone(base).set_params(**params)) for params in grid]
-    domains = []
-    for params in settings:
-        with suppress(ValueError):  # that candidate will fail, with its reason
-            domains.append(resolve_domain(params, X))
-    if not domains:
-        return resolve_domain(settings[0], X)
-    boxes = np.array([domain.bounds for domain in domains])
-    return replace(domains[0], bounds=np.c_[boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)])
-
-
-def _common_noise(
-    base: GradientSplineRegressor, data: Measurements, domain: Domain
-) -> tuple[Measurements, Array]:
-    """Estimate the noise once, if need be. Members that each did so would all have χ² = dof."""
-    if data.cov is not None and check_option(base.absolute_sigma, "absolute_sigma", (True, False)):
-        return data, np.ones(data.X.shape[1])
-    pilot = GradientSplineRegressor(
-        boundary=np.where(domain.periodic, "periodic", "free").tolist(),
-        bounds=domain.bounds,
-        absolute_sigma=False,
+def fit_search(search: Any, data: Measurements, names: Names, groups: ArrayLike | None) -> None:
+    """Sweep checked measurements, store the result, and issue its warnings."""
+    rules = Rules(
+        search.weighting,
+        search.stability,
+        search.max_instability,
+        search.cv is not None,
+        search.n_jobs,
+        search.verbose,
     )
-    pilot._fit_quietly(replace(data, replicas=None))
-    variances = pilot.noise_scale_**2
-    cov = np.broadcast_to(variances, data.X.shape) if data.cov is None else data.cov * variances[0]
-    return replace(data, cov=cov), pilot.noise_scale_
+    template = GradientSplineRegressor(boundary="natural", smoothing=0)
+    if search.estimator is not None:
+        template = check_regressor(search.estimator)
+    base, splits = Settings.of(template, names), _splits(search.cv, data.X, groups)
+    if search.estimator is None and search.param_grid is None:
+        swept = paper_sweep(data, base, splits, rules)
+    else:
+        swept = sweep(data, base, _candidates(search.param_grid, template), splits, rules)
+    _store_sweep(search, swept, template)
+    warn_all(swept.findings)
 
 
-def _noise(obs: Observations) -> Any:
-    """Return what the ensemble needs to probe its members with the gradients' noise."""
-    if obs.shifts is not None:
+def _store_sweep(search: Any, swept: Swept, template: GradientSplineRegressor) -> None:
+    shared = {name: getattr(swept.settings, name) for name in _SET_BY_SWEEP}
+    members = {}
+    for row, fitted in swept.members.items():
+        members[row] = clone(template).set_params(**{**shared, **swept.results["params"][row]})
+        store_fit(members[row], fitted)
+        if hasattr(search, "feature_names_in_"):
+            members[row].feature_names_in_ = search.feature_names_in_
+    best = members[swept.best]
+    search.surface_ = SurfaceView(swept.ensemble, Frame(swept.ensemble.domain))
+    search.cv_results_ = swept.results
+    search.estimators_, search.weights_ = list(members.values()), swept.ensemble.weights
+    search.best_estimator_, search.best_params_ = best, swept.results["params"][swept.best]
+    search.bounds_, search.reference_point_ = best.bounds_.copy(), best.reference_point_.copy()
+    search.n_features_in_, search.kinks_ = best.n_features_in_, best.kinks_
+    store_noise(search, swept.noise)
+
+
+def _candidates(param_grid: Any, template: GradientSplineRegressor) -> list[Params] | None:
+    if param_grid is None:
         return None
-    group = obs.groups[0]
-    return obs.U, group if group.noise == "stated" else replace(group, weights=0 * group.weights)
+    grid = list(ParameterGrid(param_grid))
+    if not grid:
+        raise ValueError("param_grid is empty. Give some candidates, or None.")
+    varied = set().union(*grid)
+    if unknown := sorted(varied - set(template.get_params())):
+        raise ValueError(f"param_grid varies {unknown}. Use parameters of the estimator.")
+    if shared := sorted(varied & _SHARED):
+        raise ValueError(f"param_grid varies {shared}, which members share. Set it on estimator.")
+    return grid
+
+
+def _splits(cv: Any, X: Array, groups: ArrayLike | None) -> Splits:
+    if cv is None:
+        return []
+    if groups is not None and np.shape(groups) != (len(X),):
+        raise ValueError(f"groups has shape {np.shape(groups)}. Give {len(X)} labels, one a point.")
+    if isinstance(cv, Integral):  # rows often come in grid order, where folds would extrapolate
+        cv = KFold(cv, shuffle=True, random_state=0)
+    splits = check_cv(cv).split(X, groups=groups)
+    return [(np.asarray(train), np.asarray(test)) for train, test in splits]
+
+
+def check_regressor(estimator: object) -> GradientSplineRegressor:
+    """Return `estimator` if it has nodes to vary."""
+    if not isinstance(estimator, GradientSplineRegressor):
+        raise ValueError(
+            f"estimator is a {type(estimator).__name__}. Pass a GradientSplineRegressor, and put "
+            "any TransformedCoordinatesRegressor around the whole."
+        )
+    return estimator

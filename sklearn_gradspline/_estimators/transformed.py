@@ -1,24 +1,20 @@
 """A fit in other coordinates, with the chain rule applied both ways."""
 
-from dataclasses import replace
-from functools import reduce
-from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from .._observations.measurements import Measurements, as_floats, reject_rows
-from .._spline.axis import gauss_points
-from .._surface.functionals import Derivative, Functional, Integral, Quadrature
-from .._typing import Array
+from .._coordinates.chart import Chart, as_given
+from .._coordinates.transformed_frame import TransformedFrame, outer_bounds
+from .._coordinates.view import SurfaceView
+from .._inputs.measurements import Measurements
+from .._inputs.names import Names
 from .base import SurfaceEstimator
-from .jacobian import differentiate
-from .regressor import GradientSplineRegressor
-from .search import NodeSearchCV
-from .settings import data_range
-
-_QUADRATURE_POINTS = 2e5
+from .regressor import GradientSplineRegressor, fit_regressor
+from .search import NodeSearchCV, fit_search
+from .validation import fitting, innermost, names_of
 
 
 class TransformedCoordinatesRegressor(SurfaceEstimator):
@@ -45,11 +41,14 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
     transformer_ : scikit-learn transformer
         The fitted clone.
     bounds_ : ndarray of shape (D, 2)
-        The range of the data, in the original coordinates.
+        The regressor's domain in the original coordinates, if it is a box there. Otherwise the
+        range of the data.
     reference_point_ : ndarray of shape (D,)
         The reference point, in the original coordinates.
     noise_scale_ : ndarray of shape (D,)
         As in `GradientSplineRegressor`, for the components in the original coordinates.
+    outliers_ : ndarray of shape (n,)
+        As in `GradientSplineRegressor`. Kinks and correlation lengths are in `regressor_`.
     n_features_in_ : int
         D.
     feature_names_in_ : ndarray of shape (D,)
@@ -68,118 +67,79 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
     array([4.605])
     """
 
+    __metadata_request__fit: ClassVar = {"groups": True}
+
     def __init__(self, regressor: GradientSplineRegressor | NodeSearchCV, transformer: Any) -> None:
         self.regressor = regressor
         self.transformer = transformer
 
-    def _fit(self, data: Measurements) -> None:
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike | None = None,
+        sample_cov: ArrayLike | None = None,
+        *,
+        grads: ArrayLike | None = None,
+        replicas: ArrayLike | None = None,
+        values: ArrayLike | None = None,
+        value_var: ArrayLike | None = None,
+        directions: ArrayLike | None = None,
+        footprint: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the transformer, and then the regressor in the new coordinates.
+
+        Parameters
+        ----------
+        X, y, sample_cov, grads, replicas, values, value_var, directions, footprint
+            As in `GradientSplineRegressor.fit`.
+        groups : array-like of shape (n,), default=None
+            Labels for a splitter in a sweep's `cv`, such as `GroupKFold`.
+
+        Returns
+        -------
+        self : object
+            The fitted estimator. If the fit fails, the estimator is left as it was.
+        """
+        measured = {"replicas": replicas, "values": values, "value_var": value_var}
+        measured |= {"directions": directions, "footprint": footprint}
+        with fitting(self, X, y, sample_cov, grads, **measured) as data:
+            self._fit(data, groups)
+        return self
+
+    def _fit(self, data: Measurements, groups: ArrayLike | None) -> None:
         if not isinstance(self.regressor, GradientSplineRegressor | NodeSearchCV):
             raise ValueError(
                 f"regressor is a {type(self.regressor).__name__}. Pass a GradientSplineRegressor "
                 "or a NodeSearchCV, and chain transformers in a Pipeline."
             )
-        self.bounds_ = data_range(data.X)
-        for axis in np.flatnonzero(self.bounds_[:, 0] == self.bounds_[:, 1]):
+        extent, names = data.extent(), names_of(self)
+        for axis in np.flatnonzero(extent[:, 0] == extent[:, 1]):
             raise ValueError(
                 f"X has a constant column on axis {axis} (n_samples={len(data.X)}). Drop it."
             )
-        self.transformer_ = clone(self.transformer).fit(self._as_given(data.X))
-        Z, jacobian = self._coordinates(data.X), self._jacobian(data.X)
-        _require_invertible(jacobian)
-        self.regressor_ = clone(self.regressor)
-        self.regressor_._fit(replace(data, X=Z, jacobian=jacobian))
-        self._model, self.noise_scale_ = self.regressor_._model, self.regressor_.noise_scale_
-        self.reference_point_ = self._preimage(self.regressor_.reference_point_, data.X, Z)
+        self.transformer_ = clone(self.transformer).fit(as_given(data.X, names), None)
+        chart = Chart(self.transformer_, extent, names)
+        inner: Any = clone(self.regressor)
+        if isinstance(inner, NodeSearchCV):
+            fit_search(inner, chart.carry(data), _names_out(self.transformer_, names), groups)
+        else:
+            fit_regressor(inner, chart.carry(data), _names_out(self.transformer_, names))
 
-    def _as_given(self, X: Array) -> Any:
-        """Copy the points for a transformer, which may work in place or pick columns by name."""
-        if self._names() is None:
-            return X.copy()
-        try:
-            import pandas as pd
-        except ImportError:  # the names came from another kind of table
-            return X.copy()
-        return pd.DataFrame(X, columns=self._names(), copy=True)
-
-    def _transform(self, X: Array) -> Array:
-        with np.errstate(all="ignore"):
-            Z = as_floats(self.transformer_.transform(self._as_given(X)), "transformer's output")
-        if Z.shape != X.shape:
-            raise ValueError(
-                f"transformer turns shape {X.shape} into {Z.shape}. It must be invertible: keep "
-                "every component, and add none."
-            )
-        return Z
-
-    def _coordinates(self, X: Array) -> Array:
-        Z = self._transform(X)
-        reject_rows(~np.isfinite(Z), "transformer", "is not finite", "Keep X within its domain")
-        return Z
-
-    def _jacobian(self, X: Array) -> Array:
-        """Return ∂z_a/∂x_b, (n, a, b)."""
-        return differentiate(self._transform, X, self.bounds_)
-
-    def _preimage(self, z: Array, X: Array, Z: Array) -> Array:
-        """Solve transform(x) = z by Newton's method, from the nearest data point."""
-        x = X[[np.argmin(np.sum(((Z - z) / np.ptp(Z, axis=0)) ** 2, axis=1))]]
-        for _ in range(8):
-            x = x + np.linalg.solve(self._jacobian(x)[0], z - self._transform(x)[0])
-        return x[0]
-
-    def _derivatives(self, X: Array, which: list[tuple[int, ...]]) -> list[Derivative]:
-        """∂_b S = J_ab ∂_a S, and ∂_b ∂_c S = J_ab J_ec ∂_a ∂_e S + (∂_c J_ab) ∂_a S."""
-        Z, J, axes = self._coordinates(X), self._jacobian(X), range(X.shape[1])
-        if len(which[0]) == 1:
-            return [_combine(Z, {(a,): J[:, a, b] for a in axes}) for (b,) in which]
-        bend = differentiate(self._jacobian, X, self.bounds_)
-        return [
-            _combine(
-                Z,
-                {(a,): bend[:, a, b, c] for a in axes}
-                | {
-                    (a, e): (J[:, a, b] * J[:, e, c] + J[:, e, b] * J[:, a, c]) / (1 + (a == e))
-                    for a, e in combinations_with_replacement(axes, 2)
-                },
-            )
-            for b, c in which
-        ]
-
-    def _integral(self, box: Array) -> tuple[Functional, Array]:
-        D = len(box)
-        panels = int(np.clip(_QUADRATURE_POINTS ** (1 / D) / 4, 1, 4096))
-        # Panels crowd towards the ends, where a logarithm bends most.
-        edges = (1 - np.cos(np.linspace(0, np.pi, panels + 1))) / 2
-        t, weights = gauss_points(edges, 4)
-        unit = np.stack(np.meshgrid(*[t] * D, indexing="ij"), axis=-1).reshape(-1, D)
-        Z = self._coordinates(box[:, 0] + unit * np.ptp(box, axis=1))
-        corners = self._coordinates(box.T)
-        extent = corners[1] - corners[0]
-        if np.all(np.abs(Z - corners[0] - unit * extent) < 1e-11 * np.abs(extent)):
-            factor = np.prod(np.ptp(box, axis=1) / np.abs(extent))
-            return Integral(np.sort(corners.T), float(factor)), corners
-        weights = reduce(np.multiply.outer, [weights] * D).ravel() * np.prod(np.ptp(box, axis=1))
-        return Quadrature(Derivative.along(Z), weights), data_range(Z).T
-
-    def _check_scaling(self, X: Array) -> None:
-        """Do not warn: whoever uses this class has taken care of the chain rule."""
-
-    def _setting(self, name: str) -> Any:
-        return self.regressor_._setting(name)
+        self.regressor_, model = inner, inner.surface_.model
+        given = any(
+            getattr(innermost(self), name, None) is not None for name in ("bounds", "nodes")
+        )
+        self.bounds_ = outer_bounds(chart, model.domain) if given else extent
+        chart = Chart(self.transformer_, self.bounds_.copy(), names)
+        self.surface_ = SurfaceView(model, TransformedFrame(model.domain, chart))
+        self.reference_point_ = chart.preimage(inner.reference_point_[None], data.X)[0]
+        self.noise_scale_, self.outliers_ = inner.noise_scale_, inner.outliers_
 
 
-def _combine(Z: Array, terms: dict[tuple[int, ...], Array]) -> Derivative:
-    """Return the sum of weights × derivatives along the given axes, without the zero terms."""
-    kept = {axes: weights for axes, weights in terms.items() if weights.any()} or terms
-    orders = [Derivative.along(Z, *axes).orders[0] for axes in kept]
-    return Derivative(Z, orders, np.array(list(kept.values())))
-
-
-def _require_invertible(jacobian: Array) -> None:
-    remedy = "Use a smooth, invertible transformer"
-    reject_rows(~np.isfinite(jacobian).all(axis=(1, 2)), "transformer", "has no derivative", remedy)
-    for axis in (1, 2):  # take out the units of both sets of coordinates
-        jacobian = jacobian / np.maximum(np.abs(jacobian).max(axis=axis, keepdims=True), 1e-300)
-    volume = np.linalg.det(jacobian)
-    folded = volume * np.sign(np.sign(volume).sum() + 0.5) < 1e-9
-    reject_rows(folded, "transformer", "is not invertible", remedy)
+def _names_out(transformer: Any, names: Names) -> Names:
+    """Return the names of the new coordinates, which a dict of parameters may use."""
+    try:
+        return None if names is None else list(transformer.get_feature_names_out(names))
+    except (AttributeError, ValueError):  # it does not say, so each column keeps its name
+        return names

@@ -1,1 +1,1 @@
-"""Layer 1: checked input, then weighted observations in the unit box."""
+"""Observations: linear functionals of the surface, each with a target and a weight."""

@@ -1,13 +1,13 @@
 """Sets of observations that share one noise scale."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy import sparse
 
+from .._inputs.arrays import scale_covariance, variances_of
 from .._typing import Array
-from .measurements import variances_of
 
 #: What is known of a group's noise scale:
 #: "stated", that the weights are right; "relative", that they are right up to a factor;
@@ -17,7 +17,7 @@ Noise = Literal["stated", "relative", "unknown", "exact"]
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Weights W on r consecutive channels. Channel d < D is ∂S/∂u_d, and channel D is S."""
+    """Weights W on r consecutive channels. The channels are those of `Probes`."""
 
     channels: slice
     weights: Array  #: Diagonal (n, r), blocks (n, r, r), or dense (n, r, n, r).
@@ -37,14 +37,29 @@ class Group:
         """Return the (n, r) diagonal of W."""
         return variances_of(self.weights)
 
-    def entries(self) -> Iterator[tuple[int, int, Array]]:
-        """Yield channels a <= b with their (n,) weights, for a group that is not dense."""
-        first, r = self.channels.start, self.weights.shape[1]
-        for a in range(r):
-            if self.weights.ndim == 2:
-                yield first + a, first + a, self.weights[:, a]
-            else:
-                yield from ((first + a, first + b, self.weights[:, a, b]) for b in range(a, r))
+    @property
+    def measures_slopes(self) -> bool:
+        """Whether the group holds slopes, and not values of the surface."""
+        return bool(self.components)
+
+    @property
+    def local(self) -> bool:
+        """Whether each point is weighed by itself."""
+        return not self.dense
+
+    @property
+    def reach(self) -> float:
+        """How far apart two points that are weighed together may be, unless the group is dense."""
+        return 0.0
+
+    def matrix(self) -> Array | sparse.sparray:
+        """Return W as a matrix on (r, n) vectors, flattened."""
+        n, r = self.weights.shape[:2]
+        if self.dense:
+            return self.weights.transpose(1, 0, 3, 2).reshape(r * n, r * n)
+        if self.weights.ndim == 2:
+            return sparse.diags_array(self.weights.T.ravel())
+        return sparse.block_array([list(map(sparse.diags_array, w)) for w in self.weights.T])
 
     def weigh(self, vectors: Array) -> Array:
         """Multiply (r, n, ...) vectors by W."""
@@ -71,17 +86,40 @@ class Group:
         root = scale * vectors * np.sqrt(np.maximum(spectrum, 0.0))[:, None]
         return replace(self, weights=root.reshape(self.weights.shape))
 
-    def rescaled(self, span: Array) -> "Group":
-        """Return the weights of gradients that are multiplied by the (D,) `span`."""
-        inverse = 1 / span[self.channels]
-        left = inverse.reshape(-1, *[1] * (self.weights.ndim - 2))
-        return replace(self, weights=self.weights * (left * inverse))
+    def rescaled(self, factors: Array) -> "Group":
+        """Return the weights for errors that are multiplied by (n or 1, all channels) factors."""
+        return replace(self, weights=scale_covariance(self.weights, 1 / factors[:, self.channels]))
 
-    def transformed(self, jacobian: Array) -> "Group":
-        """Return J W Jᵀ, the weights of the gradients J⁻ᵀ g, for (n, D, D) Jacobians."""
-        J, diagonal = jacobian[:, :, self.channels], np.einsum("iaa->ia", jacobian)
-        if self.weights.ndim == 2 and np.count_nonzero(jacobian) == np.count_nonzero(diagonal):
-            return replace(self, weights=self.weights * diagonal[:, self.channels] ** 2)
-        rule = {2: "ipa,ia,iqa->ipq", 3: "ipa,iab,iqb->ipq", 4: "ipa,iajb,jqb->ipjq"}
-        weights = np.einsum(rule[self.weights.ndim], J, self.weights, J, optimize=self.dense)
-        return replace(self, channels=slice(0, J.shape[1]), weights=weights)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChainGroup(Group):
+    """One slope at each point of a line, with noise that each point inherits from the one before.
+
+    `weights` are those that a smooth surface feels.
+    """
+
+    precision: sparse.sparray  #: W, (n, n)
+    longest_link: float
+
+    @property
+    def local(self) -> bool:
+        """False."""
+        return False
+
+    @property
+    def reach(self) -> float:
+        """The longest distance between two points that are linked."""
+        return self.longest_link
+
+    def matrix(self) -> sparse.sparray:
+        """Return W."""
+        return self.precision
+
+    def weigh(self, vectors: Array) -> Array:
+        """Multiply (1, n, ...) vectors by W."""
+        return (self.precision @ vectors[0])[None]
+
+    def chi2(self, residuals: Array) -> float:
+        """Return rᵀ W r for (channels, n) residuals."""
+        own = residuals[self.channels]
+        return float(np.vdot(own, self.weigh(own)))

@@ -1,43 +1,53 @@
-"""What the solver fits: targets and weights in the unit box."""
+"""What a solver fits: linear functionals of the surface, their measured values, and their noise."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._typing import Array, Mask, Orders
+from .._inputs.domain import ROUNDING, Domain
+from .._inputs.measurements import Measurements
+from .._spline.space import Space
+from .._typing import Array, Mask
 from ..exceptions import UndeterminedFitError
-from .domain import Domain
 from .groups import Group, Noise
-from .measurements import Measurements
 from .precision import split_precision, typical
+from .probes import Probes, make_probes
 
 #: The largest ratio of weights that double precision can hold in one fit.
 CONTRAST = 1e8
+_SAMPLE = 10**5  # weights that are enough to tell the typical one
+_FOOTPRINT_LINES = np.linspace(-0.5, 0.5, 3)  # a footprint resolves about as much as these points
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """Measured derivatives and values, as channels: the D slopes, then S if it was measured."""
+    """targets = probes(S) + noise, in the unit box."""
 
-    U: Array  #: (D, n)
+    probes: Probes
     targets: Array  #: (channels, n), 0 where nothing was measured
     groups: list[Group]
     #: The mean of the measured values, which is taken off their targets.
     offset: float = 0.0
-    #: (D, n, J): each replica's gradients less the targets.
+    #: (m, n, J): each replica's slopes less the targets.
     shifts: Array | None = None
+    #: (n or 1, m): the targets over the slopes in the user's units.
+    factors: Array | float = 1.0
 
     @property
-    def orders(self) -> list[Orders]:
-        """The derivative that each channel measures."""
-        D = len(self.U)
-        return [tuple(int(d == channel) for d in range(D)) for channel in range(len(self.targets))]
+    def U(self) -> Array:
+        """The (D, n) points."""
+        return self.probes.U
 
     @property
     def has_values(self) -> bool:
         """Whether the data fix the constant."""
-        return len(self.targets) > len(self.U)
+        return self.probes.has_values
+
+    @property
+    def main_group(self) -> Group:
+        """The noisy slopes, or their first component if each has a noise level of its own."""
+        return self.groups[0]
 
     @property
     def count(self) -> int:
@@ -49,9 +59,28 @@ class Observations:
         """Whether different points are correlated."""
         return any(group.dense for group in self.groups)
 
+    def residuals(self, space: Space, coef: Array) -> Array:
+        """Return fitted less measured, (channels, n)."""
+        residuals = self.probes.evaluate(space, coef)
+        residuals -= self.targets
+        return residuals
+
     def measured_points(self) -> Mask:
         """Mark the points that carry any weight."""
         return np.any([w > 0 for group in self.groups for w in group.diagonal().T], axis=0)
+
+    def slopes_along(self, d: int) -> Array:
+        """Return the (n,) part of the measured slopes that lies along axis d, up to its sign."""
+        slopes = self.targets[: self.probes.n_slopes]
+        return np.sum(np.abs(slopes.T) * np.sqrt(self.probes.shares[..., d]), axis=1)
+
+    @cached_property
+    def distinct_coordinates(self) -> list[Array]:
+        """The sorted coordinates along each axis at which anything was measured."""
+        U = self.U[:, self.measured_points()]
+        if self.probes.offsets is not None:
+            U = U[..., None] + self.probes.footprint()[:, None, None] * _FOOTPRINT_LINES / 2
+        return [np.unique(np.round(u / ROUNDING)) * ROUNDING for u in U]
 
     @cached_property
     def signal(self) -> float:
@@ -60,10 +89,16 @@ class Observations:
 
     @cached_property
     def strengths(self) -> Array:
-        """Each group's total weight on each channel, (groups, channels), robust to outliers."""
-        table = np.zeros((len(self.groups), len(self.targets)))
+        """Each group's total weight on each axis and on S, (groups, D + 1), robust to outliers."""
+        table = np.zeros((len(self.groups), len(self.U) + 1))
+        shares = self.probes.shares
         for row, group in zip(table, self.groups, strict=True):
-            row[group.channels] = [typical(w) * np.count_nonzero(w) for w in group.diagonal().T]
+            for a, weights in enumerate(group.diagonal().T, group.channels.start):
+                total = typical(weights) * np.count_nonzero(weights)
+                if not group.measures_slopes:
+                    row[-1] = total
+                elif total:
+                    row[:-1] += total * shares[weights > 0 if len(shares) > 1 else [0], a].mean(0)
         return table
 
     @cached_property
@@ -74,57 +109,59 @@ class Observations:
 
 def observe(data: Measurements, domain: Domain, absolute_sigma: bool = True) -> Observations:
     """Weigh the measurements, and move them to the unit box."""
-    n, D = data.X.shape
-    span = domain.span
+    probes, factors = make_probes(data, domain)
     present = ~np.isnan(data.grads)
-    has_values = data.values is not None and not np.isnan(data.values).all()
-    for axis in range(D):
-        if not present[:, axis].any() and not (has_values and present.any()):
-            raise UndeterminedFitError(
-                f"y has no measured derivative along axis {axis} (all are NaN, or have infinite "
-                "variance in sample_cov), so the fit is undetermined. Measure some, pass "
-                "values, or drop that axis."
-            )
-    # How far one unit of each of the user's coordinates moves a point in the unit box.
-    jacobian = None if data.jacobian is None else data.jacobian / span[:, None]
-    length = span if jacobian is None else 1 / np.sqrt(np.mean(np.sum(jacobian**2, 1), 0))
+    _require_every_axis(probes, present)
 
-    def to_unit(grads: Array) -> Array:
-        """Map (n, D, J) gradients to (D, n, J)."""
+    def to_targets(slopes: Array) -> Array:
+        """Map (n, m, J) slopes to (m, n, J)."""
         if not present.all():
-            grads = np.where(present[..., None], grads, 0.0)
-        if jacobian is None:
-            return np.multiply(grads.swapaxes(0, 1), span[:, None, None], order="C")
-        return np.linalg.solve(jacobian.swapaxes(1, 2), grads).swapaxes(0, 1).copy()
+            slopes = np.where(present[..., None], slopes, 0.0)
+        return np.multiply(slopes.swapaxes(0, 1), factors.T[..., None], order="C")
 
-    targets = to_unit(data.grads[..., None])[..., 0]
-    signal = _signal(targets)
-    groups = _weigh(data.cov, present, signal / length**2, absolute_sigma, first=0)
-    groups = [g.rescaled(span) if jacobian is None else g.transformed(jacobian) for g in groups]
+    targets = to_targets(data.grads[..., None])[..., 0]
+    fallback = _signal(targets) * np.mean(factors**-2.0, axis=0)
+    groups = _weigh(data.cov, present, fallback, absolute_sigma, first=0)
+    groups = [group.rescaled(factors) for group in groups]
     groups[0] = _within_contrast(groups[0])
-    shifts = None if data.replicas is None else to_unit(data.replicas) - targets[..., None]
+    shifts = None if data.replicas is None else to_targets(data.replicas) - targets[..., None]
 
     offset = 0.0
-    if has_values and data.values is not None:
+    if data.has_values and data.values is not None:
         offset = float(np.nanmean(data.values))
+        variances = None if data.value_var is None else data.value_var[:, None]
+        usual = np.array([1 / max(typical(groups[0].diagonal().ravel()), 1e-300)])
+        groups += _weigh(variances, ~np.isnan(data.values)[:, None], usual, True, len(targets))
         targets = np.vstack([targets, np.nan_to_num(data.values - offset)])
-        variances = None if data.value_var is None else data.value_var.reshape(n, 1)
-        usual = 1 / max(typical(groups[0].diagonal().ravel()), 1e-300)
-        groups += _weigh(variances, ~np.isnan(data.values)[:, None], np.array([usual]), True, D)
-    return Observations(domain.to_unit(data.X), targets, groups, offset, shifts)
+    return Observations(probes, targets, groups, offset, shifts, factors)
+
+
+def _require_every_axis(probes: Probes, present: Mask) -> None:
+    if probes.directions is None:
+        seen = np.array([column.any() for column in present.T])
+    else:
+        seen = np.einsum("ia,iad->d", present, probes.shares) > 0
+    constant = np.array([u.min() == u.max() for u in probes.U])
+    if not present.any() or not (probes.has_values or np.all(seen | constant)):
+        raise UndeterminedFitError(
+            f"y has no measured derivative along axis {np.argmin(seen)} (all are NaN, or have "
+            "infinite variance in sample_cov), so the fit is undetermined. Measure some, pass "
+            "values, or drop that axis."
+        )
 
 
 def _within_contrast(group: Group) -> Group:
     """Enlarge the errors of a component that would drown another in rounding."""
-    usual = np.array([typical(w[:: 1 + len(w) // 10**5]) for w in group.diagonal().T])
+    usual = np.array([typical(w[:: 1 + len(w) // _SAMPLE]) for w in group.diagonal().T])
     excess = usual / (CONTRAST * usual[usual > 0].min(initial=np.inf))
-    return group.rescaled(np.sqrt(np.maximum(excess, 1.0))) if excess.max() > 1 else group
+    if excess.max() <= 1:
+        return group
+    return group.rescaled(np.sqrt(np.maximum(excess, 1.0))[None])
 
 
 def _signal(targets: Array) -> float:
-    return (
-        max(float(np.einsum("i,i", t, t)) / (int(np.count_nonzero(t)) or 1) for t in targets) or 1.0
-    )
+    squares = (np.einsum("i,i", t, t) / max(np.count_nonzero(t), 1) for t in targets)
+    return float(max(squares)) or 1.0
 
 
 def _weigh(

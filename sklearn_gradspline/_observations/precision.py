@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import linalg
 
+from .._inputs.arrays import reject_rows, variances_of
 from .._typing import Array, Mask
-from .measurements import reject_rows, variances_of
 
 # A variance counts as zero below this share of the typical one,
 _ZERO_VARIANCE = 1e-12

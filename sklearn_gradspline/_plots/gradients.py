@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from .._observations.measurements import check_measurements, variances_of
+from .._estimators.validation import check_data, check_points, innermost
+from .._inputs.arrays import variances_of
 from .._typing import Array
 from .panels import axis_names, make_panels
 
@@ -68,15 +69,17 @@ class GradientFitDisplay:
         display : GradientFitDisplay
         """
         names = axis_names(estimator)
-        points = estimator._check_points(X, "X")
-        data = check_measurements(points, y, sample_cov, names=estimator._names())
-        fitted = estimator._slopes(points)
+        points = check_points(estimator, X)
+        data = check_data(estimator, points, y, sample_cov)
+        fitted = estimator.surface_.expected(data)
         if data.cov is None:
             std = np.tile(np.sqrt(np.nanmean((data.grads - fitted) ** 2, axis=0)), (len(points), 1))
         else:
             variances = np.where(np.isnan(data.grads), np.nan, variances_of(data.cov))
             std = np.sqrt(variances) * (
-                1 if estimator._setting("absolute_sigma") else estimator.noise_scale_
+                1
+                if getattr(innermost(estimator), "absolute_sigma", True)
+                else estimator.noise_scale_
             )
         return cls(data.grads, fitted, std, names).plot(ax)
 

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import SurfaceEstimator
+from .._estimators.validation import names_of
 
 
 def make_panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
@@ -38,4 +39,12 @@ def axis_names(estimator: Any) -> list[str]:
             "estimator, such as a grid search's best_estimator_."
         )
     check_is_fitted(estimator)
-    return estimator._names() or [f"$x_{{{d}}}$" for d in range(estimator.n_features_in_)]
+    names = names_of(estimator)
+    if names is None:
+        return [f"$x_{{{d}}}$" for d in range(estimator.n_features_in_)]
+    return [as_text(name) for name in names]
+
+
+def as_text(label: str) -> str:
+    """Keep matplotlib from reading the user's text as mathematics."""
+    return label.replace("$", r"\$")

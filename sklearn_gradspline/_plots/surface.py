@@ -6,7 +6,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._observations.measurements import as_floats
+from .._estimators.validation import check_points, names_of
+from .._inputs.arrays import as_floats, check_count, check_option
+from .._inputs.names import axis_numbers, in_axis_order
+from .._surface.ensemble import ERRORS
 from .._typing import Array
 from .panels import axis_names, make_panels
 
@@ -87,15 +90,14 @@ class SurfaceDisplay:
         display : SurfaceDisplay
         """
         names = axis_names(estimator)
+        view = estimator.surface_.with_extrapolation("nan")
         D, bounds = len(names), estimator.bounds_
+        check_count(grid_resolution, "grid_resolution", 2)
+        at = at if hasattr(at, "columns") else in_axis_order(at, names_of(estimator), "at")
         wanted = range(min(D, 2)) if features is None else features
-        shown: list[Any] = [
-            names.index(f) if isinstance(f, str) and f in names else f for f in wanted
-        ]
-        if not set(shown) <= set(range(D)) or not 1 <= len(set(shown)) == len(shown) <= 2:
-            raise ValueError(
-                f"features is {features}. Give one or two of the {D} axes or their names."
-            )
+        shown = axis_numbers(wanted, names_of(estimator), D, "features")
+        if len(shown) > 2:
+            raise ValueError(f"features is {features}. Give one or two axes, or their names.")
         hidden = [d for d in range(D) if d not in shown]
         if at is None:
             anchors = np.tile(bounds.mean(axis=1), (3 if hidden else 1, 1))
@@ -110,10 +112,10 @@ class SurfaceDisplay:
         mesh = np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1)
         cloud = np.array([np.broadcast_to(anchor, (*mesh.shape[:-1], D)) for anchor in anchors])
         cloud[..., shown] = mesh
-        results = estimator._within_bounds(cloud.reshape(-1, D), error)
+        results = view.values(cloud.reshape(-1, D), check_option(error, "error", ERRORS))
         values, std = (result.reshape(cloud.shape[:-1]) for result in results)
         titles = [", ".join(f"{names[d]} = {anchor[d]:.3g}" for d in hidden) for anchor in anchors]
-        points = None if X is None else estimator._check_points(X, "X")[:, shown]
+        points = None if X is None else view.frame.outer.wrap(check_points(estimator, X))[:, shown]
         return cls(grid, values, std, [names[d] for d in shown], titles, points).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:

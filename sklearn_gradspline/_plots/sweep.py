@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._estimators.search import NodeSearchCV
-from .panels import axis_names, make_panels
+from .panels import as_text, axis_names, make_panels
 
 
 class NodeSearchDisplay:
@@ -111,4 +111,4 @@ def _label(params: dict[str, Any]) -> str:
         if name == "nodes" and value is not None:
             value = ["·" if nodes is None else np.size(nodes) for nodes in value]
         words.append("×".join(map(str, np.ravel(np.array(value, dtype=object)))))
-    return " ".join(words)
+    return as_text(" ".join(words))

@@ -1,1 +1,1 @@
-"""Layer 2: the space of tensor-product splines on the unit box, and its roughness penalty."""
+"""Spline spaces in the unit box, their penalty, and linear functionals on them."""

@@ -9,28 +9,25 @@ from scipy.special import comb
 
 from .._typing import Array, Index
 from .cells import bernstein
+from .kind import AxisKind
 
 # The derivatives that vanish at the left and right ends of a natural spline, by degree.
 # Degree 4 is the paper's Appendix A.
 _NATURAL = {1: ((), ()), 3: ((2,), (2,)), 4: ((2, 3), (3,)), 5: ((3, 4), (3, 4))}
 
-#: A `spread` that couples every function with every other.
-DENSE = 2**30
+
+_TOUCHING = 1e-9  # a footprint that ends this near a node may cross it by rounding
+_SLIVER = 0.3  # of a cell: a node that is closer to a kink gives way to it
 
 
-def basis_size(n_nodes: int, degree: int, boundary: str) -> int:
-    """Count the free coefficients along an axis."""
-    return {"free": n_nodes + degree - 1, "natural": n_nodes, "periodic": n_nodes - 1}[boundary]
-
-
-def fewest_nodes(degree: int, boundary: str) -> int:
-    """Return the smallest node count that defines a spline."""
-    return 3 if boundary == "periodic" or (boundary, degree) == ("natural", 5) else 2
-
-
-def piece_degree(n_nodes: int, degree: int, boundary: str) -> int:
-    """Return the degree of the pieces: a natural spline on two nodes is a straight line."""
-    return 1 if (boundary, n_nodes) == ("natural", 2) else degree
+def with_kinks(nodes: Array, kinks: tuple[float, ...]) -> Array:
+    """Add kinks to the nodes, in place of any inner node that would leave a sliver of a cell."""
+    for kink in kinks:
+        cell = min(int(np.searchsorted(nodes, kink, "right")) - 1, len(nodes) - 2)
+        close = np.abs(nodes - kink) < _SLIVER * (nodes[cell + 1] - nodes[cell])
+        close &= ~np.isin(nodes, [nodes[0], nodes[-1], *kinks])
+        nodes = nodes if kink in nodes else np.union1d(nodes[~close], [kink])
+    return nodes
 
 
 def rows_matrix(values: Array, columns: Index, n_columns: int) -> sparse.csr_array:
@@ -88,30 +85,37 @@ class Axis:
     """B-splines on the given nodes, combined so that they meet the boundary condition.
 
     The basis functions sum to 1, and each cell meets at most degree + 1 of them. A symmetric
-    matrix on this axis is held as a vector over `pairs`: the (i, j) that are at most
-    degree + `spread` apart, around the ring if periodic, in lexicographic order.
+    matrix on this axis is held as a vector over `pairs`: the (i, j) that are at most `reach`
+    apart, around the ring if periodic, in lexicographic order.
     """
 
-    def __init__(self, nodes: Array, degree: int, boundary: str, spread: int = 0) -> None:
-        self.nodes, self.degree, self.boundary, self.spread = nodes, degree, boundary, spread
-        self.size = basis_size(len(nodes), degree, boundary)
-        self.order = k = piece_degree(len(nodes), degree, boundary)
-        self.reach = k + spread
-        self.n_cells = cells = len(nodes) - 1
+    def __init__(self, nodes: Array, kind: AxisKind) -> None:
+        self.nodes, self.kind = nodes, kind
+        self.size = kind.size(len(nodes))
+        self.piece_degree = k = kind.piece_degree(len(nodes))
+        self.n_cells = len(nodes) - 1
         self._known_pieces: dict[tuple[bytes, int], tuple[Array, Index]] = {}
 
-        # `expand` gives the plain B-spline coefficients from the free ones.
-        plain = np.arange(cells + k)
-        row: Index = plain
-        column: Index = plain
-        weight: Array = np.ones(cells + k)
-        first, width = np.arange(cells), k + 1
-        if boundary == "periodic":
-            turns, node = np.divmod(np.arange(-k, cells + k + 1), cells)
-            self.knots = nodes[node] + turns
+        #: Whether each cell begins at a kink. A knot repeated k times lets the slope jump.
+        self.kinked = (
+            np.isin(nodes[:-1], kind.kinks) if kind.kinks else np.zeros(self.n_cells, bool)
+        )
+        repeats = np.where(self.kinked, k, 1)
+        starts = np.repeat(nodes[:-1], repeats)
+        if kind.periodic:
+            turns, place = np.divmod(np.arange(-k, len(starts) + k + 1), len(starts))
+            self.knots = starts[place] + turns
         else:
-            self.knots = np.concatenate([np.full(k, nodes[0]), nodes, np.full(k, nodes[-1])])
-        if boundary == "natural":
+            self.knots = np.concatenate([np.full(k, nodes[0]), starts, np.full(k + 1, nodes[-1])])
+        self.reach = k + max(kind.extra_band, self._knots_under_footprint(starts))
+
+        # `expand` gives the plain B-spline coefficients from the free ones.
+        self._n_plain = len(starts) + k
+        row: Index = np.arange(self._n_plain)
+        column: Index = row
+        weight: Array = np.ones(self._n_plain)
+        first, width = np.cumsum(repeats) - 1, k + 1
+        if kind.boundary == "natural":
             row, column, weight = self._eliminate_ends()
             width = min(width, self.size)
             first = np.clip(first - len(_NATURAL[k][0]), 0, self.size - width)
@@ -119,14 +123,21 @@ class Axis:
 
         # Functions `width` apart never share a cell, so one spline with `width` components
         # evaluates them all: component c holds the functions whose number is c modulo `width`.
-        packed = np.zeros((cells + k, width))
+        packed = np.zeros((self._n_plain, width))
         np.add.at(packed, (row, column % width), weight)
         self._packed = BSpline.construct_fast(self.knots, packed, k)
         self._members = (first[:, None] + (np.arange(width) - first[:, None]) % width) % self.size
 
+    def _knots_under_footprint(self, starts: Array) -> int:
+        if not self.kind.footprint:
+            return 0
+        ahead = np.r_[starts, starts + 1] if self.kind.periodic else starts
+        ends = np.searchsorted(ahead, starts + self.kind.footprint + _TOUCHING, "right")
+        return int(np.max(ends - np.arange(len(starts))))
+
     def _eliminate_ends(self) -> tuple[Index, Index, Array]:
         """Solve the natural end conditions for the outermost B-spline coefficients."""
-        k, total = self.order, self.n_cells + self.order
+        k, total = self.piece_degree, self._n_plain
         left, right = _NATURAL[k]
         kept = np.arange(len(left), total - len(right))
         if k == 1:
@@ -148,18 +159,24 @@ class Axis:
         )
 
     def with_nodes(self, nodes: Array) -> "Axis":
-        """Return the same kind of axis on other nodes."""
-        return Axis(nodes, self.degree, self.boundary, self.spread)
+        """Return the same kind of axis on other nodes, to which its kinks are added."""
+        return Axis(with_kinks(nodes, self.kind.kinks), self.kind)
 
     @cached_property
     def expand(self) -> sparse.csr_array:
         """The map from free coefficients to those of the B-splines on `knots`."""
-        return sparse.csr_array(self._expansion, shape=(self.n_cells + self.order, self.size))
+        return sparse.csr_array(self._expansion, shape=(self._n_plain, self.size))
+
+    def centres(self) -> Array:
+        """Return the Greville points of the B-splines: the coefficients of S(u) = u."""
+        return (
+            np.convolve(self.knots[1:-1], np.ones(self.piece_degree), "valid") / self.piece_degree
+        )
 
     @cached_property
     def pairs(self) -> tuple[Index, Index]:
         """The rows and columns at which a matrix on this axis may be non-zero."""
-        return _pairs(self.size, min(self.reach, self.size - 1), self.boundary == "periodic")
+        return _pairs(self.size, min(self.reach, self.size - 1), self.kind.periodic)
 
     def pair_numbers(self, members: Index) -> Index:
         """Return the places in `pairs` of all pairs within each row: (m, w) gives (m, w²)."""
@@ -169,11 +186,11 @@ class Axis:
 
     def local(self, u: Array, nu: int = 0) -> tuple[Array, Index]:
         """Return the nu-th derivatives and the numbers of the functions that reach each u."""
-        if self.boundary == "periodic":
+        if self.kind.periodic:
             u = np.minimum(self.nodes[0] + (u - self.nodes[0]) % 1.0, self.nodes[-1])
         members = self._members[np.searchsorted(self.nodes[1:-1], u, "right")]
         # Some SciPy releases write out of bounds for a derivative above the degree.
-        return self._packed(u, nu) if nu <= self.order else np.zeros(members.shape), members
+        return self._packed(u, nu) if nu <= self.piece_degree else np.zeros(members.shape), members
 
     def design(self, u: Array, nu: int = 0) -> sparse.csr_array:
         """Return the (m, size) matrix of nu-th derivatives at u."""
@@ -181,13 +198,36 @@ class Axis:
 
     def projection(self, other: "Axis") -> Array:
         """Map another axis's coefficients to those of the nearest spline on this one."""
-        points = gauss_points(np.union1d(self.nodes, other.nodes), self.order)[0]
+        points = gauss_points(np.union1d(self.nodes, other.nodes), max(self.piece_degree, 2))[0]
         own = self.design(points)
-        return np.linalg.solve((own.T @ own).toarray(), (own.T @ other.design(points)).toarray())
+        gram, overlap = own.T @ own, own.T @ other.design(points)
+        return np.linalg.solve(gram.toarray(), overlap.toarray())
+
+    def means(self, lower: Array, upper: Array, nu: int) -> sparse.csr_array:
+        """Return the (m, size) exact means of the nu-th derivatives over m intervals."""
+        breaks = self.nodes[1:-1]
+        if self.kind.periodic:
+            turns = np.arange(np.floor(lower.min()) - 1, np.ceil(upper.max()) + 1)
+            breaks = np.add.outer(turns, self.nodes[:-1]).ravel()
+        first = np.searchsorted(breaks, lower, "right")
+        most = int(np.max(np.searchsorted(breaks, upper) - first, initial=0))
+        inner = np.r_[breaks, np.full(most, np.inf)][first[:, None] + np.arange(most)]
+        edges = np.column_stack([lower, np.minimum(inner, upper[:, None]), upper])
+        lengths, totals = np.diff(edges), (upper - lower)[:, None]
+        shares = np.divide(
+            lengths, totals, out=np.full(lengths.shape, 1 / (most + 1)), where=totals > 0
+        )
+        t, weights = _gauss(self.piece_degree // 2 + 1)
+        values, members = self.local((edges[:, :-1, None] + lengths[..., None] * t).ravel(), nu)
+        values *= (shares[..., None] * weights).reshape(-1, 1)
+        rows = len(lower)
+        matrix = rows_matrix(values.reshape(rows, -1), members.reshape(rows, -1), self.size)
+        matrix.sum_duplicates()
+        return matrix
 
     def integral(self, lower: float, upper: float) -> Array:
         """Integrate every basis function exactly from `lower` to `upper`."""
-        if self.boundary == "periodic":
+        if self.kind.periodic:
             turns, length = divmod(upper - lower, 1.0)
             start = lower % 1.0
             whole = turns * self._integral(0.0, 1.0, self.nodes)
@@ -196,15 +236,15 @@ class Axis:
 
     def _integral(self, lower: float, upper: float, breaks: Array) -> Array:
         edges = np.r_[lower, breaks[(breaks > lower) & (breaks < upper)], upper]
-        points, weights = gauss_points(edges, self.order)
+        points, weights = gauss_points(edges, self.piece_degree)
         return self.design(points).T @ weights
 
     def _pieces(self, grid: Array, nu: int) -> tuple[Array, Index]:
         """Return Bernstein coefficients (cells, degree + 1, w) and function numbers (cells, w)."""
-        key, count = (grid.tobytes(), nu), self.order + 1
+        key, count = (grid.tobytes(), nu), self.piece_degree + 1
         if key not in self._known_pieces:
             values, members = self.local(gauss_points(grid, count)[0], nu)
-            pieces = _interpolator(self.order) @ values.reshape(len(grid) - 1, count, -1)
+            pieces = _interpolator(self.piece_degree) @ values.reshape(len(grid) - 1, count, -1)
             self._known_pieces[key] = pieces, members[count // 2 :: count]
         return self._known_pieces[key]
 
@@ -215,7 +255,7 @@ class Axis:
         """
         pieces, members = self._pieces(grid, nu)
         return self._per_cell(
-            _elevation(self.order) @ pieces if elevate else pieces, members, self.size
+            _elevation(self.piece_degree) @ pieces if elevate else pieces, members, self.size
         )
 
     def product_map(self, grid: Array, a: int, b: int) -> sparse.csr_array:
@@ -223,7 +263,7 @@ class Axis:
         (left, members), (right, _) = self._pieces(grid, a), self._pieces(grid, b)
         cells, count, width = left.shape
         outer = left[:, :, None, :, None] * right[:, None, :, None, :]
-        products = _convolution(self.order) @ outer.reshape(cells, count**2, width**2)
+        products = _convolution(self.piece_degree) @ outer.reshape(cells, count**2, width**2)
         return self._per_cell(products, self.pair_numbers(members), len(self.pairs[0]))
 
     @staticmethod

@@ -7,9 +7,12 @@ from math import prod
 
 import numpy as np
 
-from .._resources import require_memory
+from .._runtime.memory import require_memory
 from .._typing import Index
-from .axis import Axis, basis_size, piece_degree
+from .axis import Axis
+from .kind import AxisKind
+
+_SMALL_WORK = 2e9  # in one factorisation: below it, a second BLAS thread costs more than it gains
 
 
 @dataclass(frozen=True)
@@ -24,16 +27,17 @@ class Cost:
 
     @classmethod
     def of(
-        cls, counts: Sequence[int], degrees: Sequence[int], boundaries: Sequence[str], spread: int
+        cls, counts: Sequence[int], kinds: Sequence[AxisKind], overlaps: Sequence[int] | None = None
     ) -> "Cost":
-        """Work out the cost of a space from its description."""
+        """Work out the cost of a space from its description, and the axes' reaches if known."""
         sizes, reaches, pairs, moments = [], [], 1, 1
-        for axis in zip(map(int, counts), map(int, degrees), boundaries, strict=True):
-            size, k = basis_size(*axis), piece_degree(*axis)
+        for d, (count, kind) in enumerate(zip(map(int, counts), kinds, strict=True)):
+            size = kind.size(count)
+            reach = kind.reach(count) if overlaps is None else overlaps[d]
             sizes.append(size)
-            reaches.append(min((k + spread) * (2 if axis[2] == "periodic" else 1), size - 1))
-            pairs *= size * min(2 * (k + spread) + 1, size)
-            moments *= (axis[0] - 1) * (2 * k + 1)
+            reaches.append(min(reach * (2 if kind.periodic else 1), size - 1))
+            pairs *= size * min(2 * reach + 1, size)
+            moments *= (count - 1) * (2 * kind.piece_degree(count) + 1)
         # The band is narrowest when the axis with the most functions per reach varies slowest.
         strides, stride = [0] * len(sizes), 1
         for d in sorted(range(len(sizes)), key=lambda d: sizes[d] / max(reaches[d], 1)):
@@ -45,8 +49,10 @@ class Cost:
     @classmethod
     def like(cls, axes: Sequence[Axis], counts: Sequence[int] | None = None) -> "Cost":
         """Work out the cost of these axes, or of such axes with other node counts."""
-        counts = [len(axis.nodes) for axis in axes] if counts is None else counts
-        return cls.of(counts, [a.degree for a in axes], [a.boundary for a in axes], axes[0].spread)
+        kinds = [axis.kind for axis in axes]
+        if counts is not None:
+            return cls.of(counts, kinds)
+        return cls.of([len(axis.nodes) for axis in axes], kinds, [axis.reach for axis in axes])
 
     @property
     def work(self) -> int:
@@ -56,7 +62,7 @@ class Cost:
     @property
     def small(self) -> bool:
         """Whether a second BLAS thread would cost more than it gains."""
-        return self.work < 2e9
+        return self.work < _SMALL_WORK
 
     def require(self) -> None:
         """Refuse a fit that is over the memory limit."""
@@ -72,6 +78,7 @@ class BandLayout:
 
     def __init__(self, axes: Sequence[Axis]) -> None:
         self.cost = cost = Cost.like(axes)
+        cost.require()
         offsets = [s * _positions(axis) for s, axis in zip(cost.strides, axes, strict=True)]
         #: The place of each coefficient in the band order.
         self.position: Index = reduce(np.add.outer, offsets).ravel()
@@ -86,4 +93,4 @@ class BandLayout:
 def _positions(axis: Axis) -> Index:
     """Order the functions of an axis. A ring is flattened, as 0, n - 1, 1, n - 2, ..."""
     i = np.arange(axis.size)
-    return np.minimum(2 * i, 2 * (axis.size - i) - 1) if axis.boundary == "periodic" else i
+    return np.minimum(2 * i, 2 * (axis.size - i) - 1) if axis.kind.periodic else i

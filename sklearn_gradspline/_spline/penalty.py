@@ -19,12 +19,12 @@ from .._typing import Array, Index
 from .axis import Axis, gauss_points, rows_matrix
 from .space import Space, along, along_each
 
-_MU = 0.05
+_MU = 0.05  # μ: roughness along one axis stays alike over √μ, about a fifth, of the others
 
 
 def n_orders(axis: Axis) -> int:
     """Count the orders in the penalty. The fourth joins two cells, so it needs a wider band."""
-    return 2 if axis.reach > axis.order else 1
+    return 2 if axis.kind.extra_band else 1
 
 
 class AxisPenalty:
@@ -52,7 +52,7 @@ class AxisPenalty:
 
     def _sample(self, nu: int) -> tuple[Array, Index]:
         """Return `Axis.local` at the Gauss points, times the roots of their weights."""
-        points, weights = gauss_points(self.axis.nodes, max(self.axis.order - nu + 1, 1))
+        points, weights = gauss_points(self.axis.nodes, max(self.axis.piece_degree - nu + 1, 1))
         values, members = self.axis.local(points, nu)
         return values * np.sqrt(weights)[:, None], members
 
@@ -62,8 +62,9 @@ class AxisPenalty:
         values, members = self.axis.local((nodes[:-1] + nodes[1:]) / 2, 3)
         following = np.roll(np.arange(len(values)), -1)
         scale = np.sqrt(2 / (np.diff(nodes) + np.diff(nodes)[following]))
-        if self.axis.boundary != "periodic":
+        if not self.axis.kind.periodic:
             following[-1], scale[-1] = len(values) - 1, 0.0
+        following = np.where(self.axis.kinked[following], np.arange(len(values)), following)
         changes = np.hstack([-values, values[following]]) * scale[:, None]
         return changes, np.hstack([members, members[following]])
 

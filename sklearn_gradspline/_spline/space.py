@@ -16,10 +16,12 @@ from scipy import sparse
 from .._typing import Array, Orders
 from . import cells
 from .axis import Axis, rows_matrix
+from .kind import AxisKind
 from .layout import BandLayout
 
 #: Above this many points, a pass over the cells is faster than a design matrix.
 MANY_POINTS = 512
+_CHUNK_FLOATS = 2**22  # 32 MiB: large enough to hide the cost of a call
 
 
 def along(matrix: Any, tensor: Array, axis: int) -> Array:
@@ -56,7 +58,7 @@ class Space:
     def with_nodes(self, d: int, nodes: Array) -> "Space":
         """Return the space with other nodes on axis d."""
         other = Space([*self.axes[:d], self.axes[d].with_nodes(nodes), *self.axes[d + 1 :]])
-        if other.shape == self.shape:
+        if other.shape == self.shape and other.axes[d].reach == self.axes[d].reach:
             other.layout = self.layout
         return other
 
@@ -77,13 +79,30 @@ class Space:
 
     def row_chunks(self, m: int, n_columns: int = 1) -> Iterable[slice]:
         """Split m rows so that their design matrix, and `n_columns` numbers each, stay small."""
-        step = max(1, 2**22 // max(n_columns, prod(axis.order + 1 for axis in self.axes)))
+        step = max(
+            1, _CHUNK_FLOATS // max(n_columns, prod(axis.piece_degree + 1 for axis in self.axes))
+        )
         return (slice(begin, begin + step) for begin in range(0, m, step))
+
+    def suits_cell_pass(self, m: int) -> bool:
+        """Whether m points are enough to pay for the polynomials of every cell."""
+        return m > MANY_POINTS and self.size < max(m // 8, _CHUNK_FLOATS // 64)
+
+    def on_lattice(
+        self, coef: Array, lines: Sequence[Array], orders: Orders | None = None
+    ) -> Array:
+        """Evaluate (size, ...) splines at all combinations of coordinates: (*lengths, ...)."""
+        orders = orders or (0,) * len(lines)
+        designs = [a.design(u, nu) for a, u, nu in zip(self.axes, lines, orders, strict=True)]
+        return along_each(designs, coef.reshape(*self.shape, *coef.shape[1:]))
 
     def evaluate(self, coef: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
         """Evaluate derivatives of one spline at (D, m) points, giving (derivatives, m)."""
-        if U.shape[1] <= MANY_POINTS:
-            return np.array([self.design(U, orders) @ coef for orders in derivatives])
+        if not self.suits_cell_pass(U.shape[1]):
+            values = np.empty((len(derivatives), U.shape[1]))
+            for rows in self.row_chunks(U.shape[1]):
+                values[:, rows] = [self.design(U[:, rows], nu) @ coef for nu in derivatives]
+            return values
         fields = [
             along_each(
                 [
@@ -101,32 +120,16 @@ class Space:
         maps = [a.product_map(a.nodes, nu, nu) for a, nu in zip(self.axes, orders, strict=True)]
         return cells.evaluate(self.grids, U, [along_each(maps, stencil)])[0]
 
-    def project(self, U: Array, derivatives: Sequence[Orders], weights: Array) -> Array:
-        """Return Σ designᵀ · weights, (size, J), for (derivatives, n, J) weights."""
-        total = np.zeros((self.size, weights.shape[2]))
-        for rows in self.row_chunks(U.shape[1]):
-            for orders, channel in zip(derivatives, weights, strict=True):
-                total += self.design(U[:, rows], orders).T @ channel[rows]
-        return total
-
-    def node_values(self, coef: Array) -> Array:
-        """Evaluate a spline on the grid of its nodes."""
-        return along_each([axis.design(axis.nodes) for axis in self.axes], coef.reshape(self.shape))
-
-    def _spread(self, vector: np.ndarray, side: int) -> np.ndarray:
+    def _over_pairs(self, vector: np.ndarray, side: int) -> np.ndarray:
         """Repeat a vector over the rows (side 0) or columns (side 1) of a stencil."""
         tensor = vector.reshape(self.shape)
         for d, axis in enumerate(self.axes):
             tensor = tensor.take(axis.pairs[side], axis=d)
         return tensor
 
-    def outer(self, vector: Array) -> Array:
-        """Return the stencil of v vᵀ."""
-        return self._spread(vector, 0) * self._spread(vector, 1)
-
     def multiply(self, stencil: Array, vector: Array) -> Array:
         """Return M v."""
-        tensor = stencil * self._spread(vector, 1)
+        tensor = stencil * self._over_pairs(vector, 1)
         for d, axis in enumerate(self.axes):
             tensor = np.add.reduceat(tensor, np.searchsorted(axis.pairs[0], range(axis.size)), d)
         return tensor.ravel()
@@ -152,8 +155,24 @@ class Space:
             stencil = stencil.take(np.lexsort(axis.pairs), axis=d)
         return stencil
 
-    def stencil_of(self, matrix: sparse.sparray) -> Array:
-        """Return the stencil of a sparse matrix."""
-        index = np.arange(self.size).reshape(self.shape)
-        rows, columns = self._spread(index, 0), self._spread(index, 1)
-        return sparse.csr_array(matrix)[rows.ravel(), columns.ravel()].reshape(rows.shape)
+    @cached_property
+    def _entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each entry of a flattened stencil."""
+        index = np.arange(self.size)
+        return self._over_pairs(index, 0).ravel(), self._over_pairs(index, 1).ravel()
+
+    def stencil_of(self, matrix: Any) -> Array:
+        """Return the stencil of a sparse or dense matrix."""
+        if sparse.issparse(matrix):
+            matrix = sparse.csr_array(matrix)
+            matrix.sum_duplicates()  # sorted rows are searched by bisection
+        return matrix[self._entries].reshape(self.stencil_shape)
+
+    def matrix_of(self, stencil: Array) -> sparse.csr_array:
+        """Return the sparse matrix of a stencil."""
+        return sparse.csr_array((stencil.ravel(), self._entries), shape=(self.size,) * 2)
+
+
+def straight_space(lines: Sequence[Array]) -> Space:
+    """Return the space whose coefficients are values on a lattice, joined by straight lines."""
+    return Space([Axis(line, AxisKind(1, "free")) for line in lines])

@@ -1,1 +1,1 @@
-"""Layer 4: a fitted surface, and every quantity and error that follows from it."""
+"""A fitted surface, and every quantity, error and draw that follows from it."""

@@ -6,17 +6,28 @@ from functools import cached_property
 
 import numpy as np
 
+from .._inputs.domain import Domain
 from .._observations.groups import Group
-from .._resources import one_blas_thread
+from .._observations.observations import Observations
+from .._observations.probes import Probes
+from .._runtime.memory import fits_in_memory, require_memory
+from .._runtime.threads import one_blas_thread
+from .._solve.banded.assembly import Assembler
+from .._spline.functionals import Functional
+from .._spline.space import Space
 from .._typing import Array
-from .functionals import Functional
-from .surface import Surface
+from .draws import Draws
+from .support import Support
+from .surface import Surface, require_draws
+from .uncertainty import Banded
 
 ERRORS = ("total", "stat", "sys")
 
 # Up to this many numbers, the members' responses to every observation are kept.
 _EXACT_FLOATS = 6e7
-_RANDOM_PROBES = 128
+_FEWEST_PROBES, _RANDOM_PROBES = 16, 128
+_PROBE_COPIES = 4  # of the noise with which the members are probed
+_ONLY_ROUNDING = 1e-9  # of H: a part that is smaller holds no penalty
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +45,28 @@ class Ensemble:
 
     members: Sequence[Surface]
     weights: Array
-    #: The (D, n) unit points and the weights of the noisy gradients. None if there are replicas.
-    noise: tuple[Array, Group] | None
+    #: What was measured, and the weights of the noisy slopes. None if there are replicas.
+    noise: tuple[Probes, Group] | None
+
+    @property
+    def domain(self) -> Domain:
+        """The box that all members share."""
+        return self.members[0].domain
+
+    @property
+    def support(self) -> Support | None:
+        """Where the data were."""
+        return self.members[0].support
+
+    @property
+    def space(self) -> Space:
+        """The space of the member with the greatest weight."""
+        return self.members[int(np.argmax(self.weights))].space
+
+    @property
+    def size(self) -> int:
+        """The most coefficients in any member."""
+        return max(member.size for member in self.members)
 
     def value(self, functional: Functional) -> Array:
         """Return the (m,) weighted mean."""
@@ -45,21 +76,21 @@ class Ensemble:
         """Return the (m, J) weighted mean for each replica."""
         return self._mean(member.replica_values(functional) for member in self.members)
 
-    def variance(self, functional: Functional, error: str) -> Array:
+    def variance(self, functional: Functional, error: str = "total") -> Array:
         """Return the (m,) variances of one of `ERRORS`."""
         total = np.zeros(len(functional))
         if error != "stat":
             total += self._mean(gap**2 for gap in self._gaps(functional))
         if error != "sys":
             own = self._mean(member.variance(functional) for member in self.members)
-            for rows in self.members[0].space.row_chunks(len(own), 8 * self._probes[0].shape[1]):
+            for rows in self.members[0].space.row_chunks(len(own), 8 * self._responses[0].shape[1]):
                 mean, squares = self._probe(functional[rows], "ir,ir->i")
                 together = np.einsum("ir,ir->i", mean, mean)
                 # Random probes can overshoot the correction, but not by this much.
                 total[rows] += np.maximum(own[rows] - squares + together, together / 2)
         return total
 
-    def covariance(self, functional: Functional, error: str) -> Array:
+    def covariance(self, functional: Functional, error: str = "total") -> Array:
         """Return the (m, m) covariance of one of `ERRORS`."""
         total = np.zeros((len(functional),) * 2)
         if error != "stat":
@@ -73,6 +104,54 @@ class Ensemble:
         # A random correction could make this indefinite, so keep the members' correlations.
         scale = np.sqrt(self.variance(functional, "stat") / np.maximum(np.diag(own), 1e-300))
         return total + own * np.outer(scale, scale)
+
+    def draws(self, rng: np.random.Generator, count: int) -> Draws:
+        """Return surfaces that scatter as the total error says.
+
+        Each is the mean of the members under one draw of the noise, plus a draw of their spread
+        and of what else each member leaves uncertain.
+        """
+        require_draws(sum(member.size for member in self.members), count)
+        roots = np.sqrt(self.weights)[:, None]
+        gaps = roots * rng.standard_normal((len(roots), count))
+        shares = self.weights[:, None] * (1 - gaps.sum(axis=0)) + gaps
+        with one_blas_thread():
+            responses = self._draw_responses(rng, count)
+            parts = []
+            for i, member in enumerate(self.members):
+                coefs = np.outer(member.coef, shares[i]) + self.weights[i] * responses[i]
+                parts.append((member.space, coefs))
+                parts += [(s, roots[i] * c) for s, c in self._draw_rest(member, rng, count)]
+        signs = np.array([member.signs or [0] * len(member.space.axes) for member in self.members])
+        shared = signs[0] * np.all(signs == signs[0], axis=0)
+        return Draws(parts, self.members[0].anchor).merged().monotonic(shared.tolist())
+
+    def _draw_responses(self, rng: np.random.Generator, count: int) -> list[Array]:
+        """Return each member's (size, count) response to the same draws of the noise."""
+        if self.noise is None or self._exact:
+            mix = rng.standard_normal((self._responses[0].shape[1], count))
+            return [responses @ mix for responses in self._responses]
+        shape = self.noise[1].weights.shape[1::-1]
+        step = int(max(_EXACT_FLOATS / 2 // np.prod(shape), 1))
+        sizes = np.diff([*range(0, count, step), count])
+        batches = [self._respond(rng.standard_normal((*shape, size))) for size in sizes]
+        return [np.hstack(columns) for columns in zip(*batches, strict=True)]
+
+    def _draw_rest(
+        self, member: Surface, rng: np.random.Generator, count: int
+    ) -> Iterator[tuple[Space, Array]]:
+        """Yield draws of what a member leaves uncertain, beyond the noise of the slopes."""
+        for source in member.uncertainty:
+            if self.noise is None or not isinstance(source, Banded):
+                yield source.space, source.draw(rng, count)
+                continue
+            (probes, group), space = self.noise, member.space
+            zeros = Observations(probes, np.zeros(group.weights.shape[1::-1]), [group])
+            weight, precision = source.precisions[0]
+            rest = precision - weight * Assembler(zeros, space).normals(space)[0].gram
+            beyond = space.diagonal(rest) > _ONLY_ROUNDING * space.diagonal(precision)
+            if np.count_nonzero(beyond) > 1:  # one entry only ties down the constant
+                yield space, source.draw_part(rng, count, rest)
 
     def _mean(self, arrays: Iterator[Array]) -> Array:
         total = self.weights[0] * next(arrays)
@@ -88,7 +167,7 @@ class Ensemble:
         """Return the weighted means of the members' (m, r) responses and of their squares."""
         mean: Array = np.zeros(())
         squares: Array = np.zeros(())
-        for weight, member, probes in zip(self.weights, self.members, self._probes, strict=True):
+        for weight, member, probes in zip(self.weights, self.members, self._responses, strict=True):
             response = member.response(functional, probes)
             squares = squares + weight * np.einsum(
                 square, response, response, optimize="j" in square
@@ -102,27 +181,35 @@ class Ensemble:
     def _exact(self) -> bool:
         if self.noise is None:
             return True
-        U = self.noise[0]
-        sizes = sum(member.space.size for member in self.members)
-        return U.size * (sizes + U.size) <= _EXACT_FLOATS or U.size <= _RANDOM_PROBES
+        count = len(self.noise[0])
+        floats = count * (sum(member.space.size for member in self.members) + count)
+        small = floats <= _EXACT_FLOATS and fits_in_memory(_PROBE_COPIES * floats)
+        return small or count <= _RANDOM_PROBES
 
     @cached_property
-    def _probes(self) -> list[Array]:
+    def _responses(self) -> list[Array]:
         """How each member's coefficients respond to the same r draws of noise, (size, r)."""
         if self.noise is None:
-            return [member.replica_root for member in self.members]
-        U, group = self.noise
+            return [m.replica_root for m in self.members if m.replica_root is not None]
+        shape, size = self.noise[1].weights.shape[1::-1], len(self.noise[0])
         if self._exact:
-            draws = np.eye(U.size).reshape(*U.shape, -1)
-        else:  # this generator's stream is frozen, so saved models keep their errors
-            count = int(np.clip(_EXACT_FLOATS / 2 // U.size, 16, _RANDOM_PROBES))
-            signs = np.random.RandomState(0).randint(2, size=(*U.shape, count), dtype=np.int8)
-            draws = (2 * signs - 1) / np.sqrt(count)
-        forces = group.root().weigh(draws)
-        slopes = [tuple(row) for row in np.eye(len(U), dtype=int)]
+            return self._respond(np.eye(size).reshape(*shape, -1))
+        count = int(np.clip(_EXACT_FLOATS / 2 // size, _FEWEST_PROBES, _RANDOM_PROBES))
+        floats = count * (_PROBE_COPIES * size + sum(member.size for member in self.members))
+        require_memory(floats, "The statistical error of this sweep", "Use error='sys'")
+        # This generator's stream is frozen, so saved models keep their errors.
+        signs = np.random.RandomState(0).randint(2, size=(*shape, count), dtype=np.int8)
+        return self._respond((2 * signs - 1) / np.sqrt(count))
+
+    def _respond(self, white: Array) -> list[Array]:
+        """Return each member's (size, r) response to (m, n, r) whitened noise."""
+        assert self.noise is not None
+        probes, group = self.noise
+        forces, responses = group.root().weigh(white), []
         with one_blas_thread():
-            return [
-                member.factors[0].solve(member.space.project(U, slopes, forces))
-                * member.precisions[0][0]
-                for member in self.members
-            ]
+            for member in self.members:
+                banded = member.uncertainty[0]
+                assert isinstance(banded, Banded)
+                solved = banded.factors[0].solve(probes.project(member.space, forces))
+                responses.append(banded.precisions[0][0] * solved)
+        return responses

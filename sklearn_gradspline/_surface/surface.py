@@ -1,28 +1,29 @@
-"""One fitted spline with the uncertainty of its coefficients."""
+"""One fitted spline with its uncertainty."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
 from scipy.interpolate import NdBSpline
 
-from .._observations.domain import Domain
-from .._observations.replicas import deviations
-from .._resources import one_blas_thread
-from .._solver.banded import Cholesky
-from .._spline.space import MANY_POINTS, Space, along_each
+from .._inputs.domain import Domain
+from .._inputs.replicas import deviations
+from .._runtime.memory import require_memory
+from .._runtime.threads import one_blas_thread
+from .._spline.functionals import Functional
+from .._spline.space import Space, along_each
 from .._typing import Array
-from .functionals import Derivative, Difference, Functional
+from .draws import Anchor, Draws
+from .support import Support
+from .uncertainty import LowRank, Uncertainty
+
+_DRAW_COPIES = 4  # of the draws' coefficients, while they are made
 
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """S = spline(coef) + offset. The covariance of `coef` is  Σ weight H⁻¹ + F Fᵀ.
-
-    The sum runs over `precisions`, and F comes from the replicas.
-    """
+    """S = spline(coef) + offset, with errors from `uncertainty` and from any replicas."""
 
     domain: Domain
     space: Space
@@ -30,125 +31,96 @@ class Surface:
     offset: float
     #: The (D,) point at which S is `offset` with no error. None if values fix the constant.
     reference: Array | None
-    precisions: list[tuple[float, Array]]  #: Weights and stencils of H.
+    uncertainty: Sequence[Uncertainty]
     replicas: Array | None = None  #: (size, J): each replica's coefficients less `coef`.
     resampling: str = "jackknife"
+    signs: Sequence[int] = ()  #: Of the axes along which S is monotonic.
+    support: Support | None = None
+
+    @cached_property
+    def anchor(self) -> Anchor:
+        """How the constant is fixed."""
+        point = None if self.reference is None else self.domain.to_unit(self.reference[None])[:, 0]
+        return Anchor(self.offset, point)
+
+    @cached_property
+    def replica_root(self) -> Array | None:
+        """(size, J) changes of `coef`, whose outer product is the replicas' covariance."""
+        return None if self.replicas is None else deviations(self.replicas, self.resampling)
+
+    @cached_property
+    def _sources(self) -> list[Uncertainty]:
+        own = [] if self.replica_root is None else [LowRank(self.space, self.replica_root)]
+        return [*self.uncertainty, *own]
+
+    @property
+    def size(self) -> int:
+        """The most coefficients in any spline that is involved."""
+        return max(self.space.size, *(source.space.size for source in self._sources))
 
     def value(self, functional: Functional) -> Array:
         """Return the (m,) results."""
         with one_blas_thread():
-            result = functional.apply(self.space, self.domain, self.coef)
+            result = functional.apply(self.space, self.coef)
         result += functional.mass * self.offset
         return result
 
     def response(self, functional: Functional, changes: Array) -> Array:
         """Return the (m, r) changes of the results for (size, r) changes of the coefficients."""
-        result = np.empty((len(functional), changes.shape[1]))
-        for rows in self.space.row_chunks(len(functional)):
-            result[rows] = functional[rows].matrix(self.space, self.domain) @ changes
-        if functional.mass and self.reference is not None:
-            result -= functional.mass * (self._row_at(self.reference) @ changes)
-        return result
+        return self.anchor.measured_from(functional).apply(self.space, changes)
 
     def replica_values(self, functional: Functional) -> Array:
         """Return the (m, J) results for the replicas."""
         if self.replicas is None:
             raise ValueError(
                 "This model was fitted without replicas. Pass replicas to fit, or carry the "
-                "errors with predict(X, return_cov=True)."
+                "errors with sample_y or predict(X, return_cov=True)."
             )
         return self.value(functional)[:, None] + self.response(functional, self.replicas)
 
-    def variance(self, functional: Functional) -> Array:
+    def variance(self, functional: Functional, error: str = "total") -> Array:
         """Return the (m,) variances of the results."""
-        with one_blas_thread(self.space.layout.cost.small):
-            quick = self._variance_at_points(functional)
-            return np.maximum(self._variance_by_solves(functional) if quick is None else quick, 0.0)
+        _require_statistical(error)
+        anchored, total = self.anchor.measured_from(functional), np.zeros(len(functional))
+        for source in self._sources:
+            total += source.variance(anchored)
+        return np.maximum(total, 0.0)
 
-    def covariance(self, functional: Functional) -> Array:
+    def covariance(self, functional: Functional, error: str = "total") -> Array:
         """Return the (m, m) covariance of the results."""
-        result = np.zeros((len(functional),) * 2)
-        for weight, root in self._roots(functional):
-            result += weight * (root.T @ root)
-        return result
+        _require_statistical(error)
+        anchored, total = self.anchor.measured_from(functional), np.zeros((len(functional),) * 2)
+        for source in self._sources:
+            total += source.covariance(anchored)
+        return total
+
+    def draws(self, rng: np.random.Generator, count: int) -> Draws:
+        """Return surfaces that scatter as the errors say."""
+        require_draws(self.size, count)
+        parts = [(self.space, np.broadcast_to(self.coef[:, None], (self.space.size, count)))]
+        with one_blas_thread():
+            parts += [(source.space, source.draw(rng, count)) for source in self._sources]
+        return Draws(parts, self.anchor).merged().monotonic(self.signs)
+
+    def node_values(self) -> Array:
+        """Return S on the grid of the nodes."""
+        return self.space.on_lattice(self.coef, self.space.grids) + self.offset
 
     def to_scipy(self) -> NdBSpline:
         """Return the same surface in the user's coordinates."""
         axes = self.space.axes
         coef = along_each([axis.expand for axis in axes], self.coef.reshape(self.space.shape))
         knots = tuple(self.domain.from_unit(axis.knots, d) for d, axis in enumerate(axes))
-        return NdBSpline(knots, np.ascontiguousarray(coef + self.offset), [a.order for a in axes])
+        degrees = [axis.piece_degree for axis in axes]
+        return NdBSpline(knots, np.ascontiguousarray(coef + self.offset), degrees)
 
-    @cached_property
-    def factors(self) -> list[Cholesky]:
-        """The factorisation of each of `precisions`."""
-        with one_blas_thread(self.space.layout.cost.small):
-            return [Cholesky(self.space, stencil) for _, stencil in self.precisions]
 
-    @cached_property
-    def replica_root(self) -> Array:
-        """F, (size, J), with no columns if there are no replicas."""
-        if self.replicas is None:
-            return np.empty((self.space.size, 0))
-        return deviations(self.replicas, self.resampling)
+def require_draws(size: int, count: int) -> None:
+    """Refuse more draws than fit in memory."""
+    task = f"Drawing {count} surfaces of {size} coefficients"
+    require_memory(_DRAW_COPIES * size * count, task, "Lower n_samples")
 
-    def _row_at(self, point: Array) -> Array:
-        return Derivative.along(point[None]).matrix(self.space, self.domain).toarray()[0]
 
-    def _roots(self, functional: Functional) -> Iterator[tuple[float, Array]]:
-        """Yield weights and (r, m) matrices R, where the covariance is Σ weight Rᵀ R."""
-        rows = functional.matrix(self.space, self.domain).toarray()
-        if functional.mass and self.reference is not None:
-            rows -= functional.mass * self._row_at(self.reference)
-        for (weight, _), factor in zip(self.precisions, self.factors, strict=True):
-            yield weight, factor.whiten(rows.T)
-        if self.replicas is not None:
-            yield 1.0, (rows @ self.replica_root).T
-
-    def _variance_by_solves(self, functional: Functional) -> Array:
-        result = np.zeros(len(functional))
-        for rows in self.space.row_chunks(len(functional), self.space.size):
-            for weight, root in self._roots(functional[rows]):
-                result[rows] += weight * np.einsum("im,im->m", root, root)
-        return result
-
-    @cached_property
-    def _local_covariance(self) -> Array:
-        """The stencil of the covariance: its entries for functions that share a cell."""
-        total = np.zeros(self.space.stencil_shape)
-        for (weight, _), factor in zip(self.precisions, self.factors, strict=True):
-            total += weight * factor.inverse()
-        for column in self.replica_root.T:
-            total += self.space.outer(column)
-        return total
-
-    def _variance_at_points(self, functional: Functional) -> Array | None:
-        """Take the short way for one derivative at many points, or return None.
-
-        With Σ the covariance, b a point's design row and a that of the point it is measured from,
-        the variance is bᵀΣb - 2 bᵀΣa + aᵀΣa. The first term needs only the stencil of Σ, and the
-        second is one spline.
-        """
-        if len(functional) <= MANY_POINTS:
-            return None
-        anchor, points = self.reference if functional.mass else None, functional
-        if isinstance(functional, Difference):
-            for one, many in permutations((functional.start, functional.end)):
-                if np.all(one.X[0] == one.X):
-                    anchor, points = one.X[0], many
-        if not isinstance(points, Derivative) or len(points.orders) > 1:
-            return None
-        U = self.domain.to_unit(points.X)
-        variance = self.space.quadratic_form(self._local_covariance, U, points.orders[0])
-        if anchor is None:
-            return variance * points.factors(self.domain)[0] ** 2
-        row = self._row_at(anchor)
-        cross = self.replica_root @ (row @ self.replica_root)
-        for (weight, _), factor in zip(self.precisions, self.factors, strict=True):
-            cross += weight * factor.solve(row)
-        variance += row @ cross - 2 * self.space.evaluate(cross, U, points.orders)[0]
-        # Beside the anchor the three terms cancel, so the nearest points take the long way.
-        near = np.flatnonzero(variance < 1e-3 * abs(row @ cross))
-        near = near[np.argsort(variance[near])[:MANY_POINTS]]
-        variance[near] = self._variance_by_solves(functional[near])
-        return variance
+def _require_statistical(error: str) -> None:
+    if error == "sys":
+        raise ValueError("error='sys' needs several node sets. Use NodeSearchCV for that.")

@@ -1,0 +1,95 @@
+"""Name the slip that keeps a field from being a gradient: a sign, a swap, or a unit."""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from .._inputs.domain import Domain
+from .._inputs.measurements import Measurements
+from .._inputs.names import Names
+from .._observations.observations import observe
+from .._runtime.threads import one_blas_thread
+from .._select.leftovers import residuals_are_correlated
+from .._select.weights import first_guess
+from .._solve.banded.problem import Problem, Solution
+from .._spline.axis import Axis
+from .._spline.kind import AxisKind
+from .._spline.space import Space
+from .._typing import Array
+
+_MOST_POINTS, _MOST_AXES = 3000, 4  # which keep a few dozen trial fits quick
+_OBSERVATIONS_EACH, _MOST_COEFFICIENTS = 4, 400
+# A repair must shrink the variance of the residuals by the first factor, or by the second if it
+# leaves nothing but noise.
+_EXPLAINS, _HELPS = 10.0, 1.3
+_LARGEST_FACTOR = 1e4  # between units that are tried
+_LEAST_FACTOR = 1.25
+
+
+def name_mistake(data: Measurements, domain: Domain, names: Names) -> str | None:
+    """Try each simple repair of y on a coarse spline, and describe one that makes it fit."""
+    D = data.X.shape[1]
+    complete = np.flatnonzero(~np.isnan(data.grads).any(axis=1))
+    if not 2 <= D <= _MOST_AXES or data.directions is not None or len(complete) < 4**D:
+        return None
+    rows = np.random.default_rng(0).permutation(complete)[:_MOST_POINTS]
+    X, grads = data.X[rows], data.grads[rows]
+    size = min(grads.size / _OBSERVATIONS_EACH, _MOST_COEFFICIENTS)
+    nodes = np.linspace(0, 1, max(int(size ** (1 / D)) - 2, 3))
+    kinds = [AxisKind(3, "periodic" if ring else "free") for ring in domain.periodic]
+    space = Space([Axis(nodes, kind) for kind in kinds])
+    spread = np.maximum(grads.var(axis=0), 1e-300)
+
+    def misfit(repair: Array) -> float:
+        """Return the log of the residuals' variance, relative to that of the slopes.
+
+        It is lowered by a credit if they are only noise.
+        """
+        variances = np.broadcast_to(spread @ repair**2, grads.shape)
+        problem = Problem(observe(Measurements(X, grads @ repair, variances), domain), space)
+        solution = Solution(problem, first_guess(problem, np.full(D, 1e-9)))
+        credit = 1.0 if residuals_are_correlated(solution, 0.0) else _EXPLAINS / _HELPS
+        return float(np.log(solution.chi2.sum() / credit + 1e-12))
+
+    labels = [repr(name) for name in names] if names else [str(d) for d in range(D)]
+    with one_blas_thread():
+        enough = misfit(np.eye(D)) - np.log(_EXPLAINS)
+        least, cause = min((misfit(repair), cause) for repair, cause in _repairs(labels))
+        if least > enough:
+            least, cause = min(_best_unit(misfit, labels, d) for d in range(D == 2, D))
+    if least > enough:
+        return None
+    return f"As it stands y cannot be a gradient, so the result is wrong. {cause}"
+
+
+def _repairs(labels: list[str]) -> Iterator[tuple[Array, str]]:
+    """Yield matrices that mend the columns of y, each with what it says was wrong."""
+    D = len(labels)
+    for d in range(D == 2, D):  # of two components, either flip gives the same misfit
+        other = f", or of component {labels[0]}" if D == 2 else ""
+        cause = f"It becomes one if you flip the sign of component {labels[d]}{other}."
+        yield np.diag(1.0 - 2 * (np.arange(D) == d)), f"{cause} A force is minus the gradient."
+    for a, b in combinations(range(D), 2):
+        swap = np.eye(D)
+        swap[[a, b]] = swap[[b, a]]
+        cause = f"It becomes one if components {labels[a]} and {labels[b]} are swapped"
+        yield swap, f"{cause}. Put y's columns in the order of X's."
+        yield swap * (1.0 - 2 * (np.arange(D) == a)), f"{cause} and one of them changes sign."
+
+
+def _best_unit(misfit: Callable[[Array], float], labels: list[str], d: int) -> tuple[float, str]:
+    def scaled(log_factor: float) -> float:
+        return misfit(np.diag(np.exp(log_factor * (np.arange(len(labels)) == d))))
+
+    reach = np.log(_LARGEST_FACTOR)
+    coarse = min(np.linspace(-reach, reach, 19), key=scaled)
+    best = minimize_scalar(scaled, bounds=(coarse - 1, coarse + 1), options={"xatol": 0.01})
+    if not np.log(_LEAST_FACTOR) < abs(best.x) < reach - 1:
+        return np.inf, ""
+    cause = (
+        f"It becomes one if component {labels[d]} is multiplied by {np.exp(best.x):.3g}, relative "
+        "to the rest. Check that each is a derivative by its column of X, in that column's units."
+    )
+    return best.fun, cause

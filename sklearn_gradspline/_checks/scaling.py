@@ -1,0 +1,61 @@
+"""Notice that X or y was rescaled without the other, which no fit can show."""
+
+import inspect
+
+from sklearn.compose import TransformedTargetRegressor
+
+from .._typing import Array
+from ..exceptions import ScaledInputWarning
+
+_ROUNDING = 1e-6  # no measurement is standardised this closely by chance
+_FEWEST_ROWS = 3
+
+
+def refuse_transformed_target() -> None:
+    """Refuse to be fitted by a `TransformedTargetRegressor`.
+
+    It transforms the gradients, and then transforms the surface back as if it were one of them.
+    Nothing in the arguments shows that, so this looks at who is calling.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is getattr(
+            inspect.unwrap(TransformedTargetRegressor.fit), "__code__", None
+        ):
+            caller = frame.f_locals["self"]
+            if caller.transformer is not None or caller.func is not None:
+                raise ValueError(
+                    "TransformedTargetRegressor cannot wrap this estimator: y holds gradients and "
+                    "predict returns the surface, so one transformation cannot serve both. Drop "
+                    "it, since units do not matter here."
+                )
+        frame = frame.f_back
+
+
+def signs_of_scaling(X: Array | None, grads: Array) -> list[Warning]:
+    """Return a warning for X, and one for y, if all its columns are standardised."""
+    findings: list[Warning] = []
+    if X is not None and _standardised(X):
+        message = (
+            "Every column of X has mean 0 and standard deviation 1. A scaler in a Pipeline "
+            "rescales X but not the gradients, which gives a wrong surface with a good score. "
+            "Drop the scaler, since units do not matter here, or use "
+            "TransformedCoordinatesRegressor."
+        )
+        findings.append(ScaledInputWarning(message))
+    if _standardised(grads):
+        message = (
+            "Every column of y has mean 0 and standard deviation 1. Standardised gradients belong "
+            "to another surface, if to any. Pass them as they were measured."
+        )
+        findings.append(ScaledInputWarning(message))
+    return findings
+
+
+def _standardised(table: Array) -> bool:
+    def standard(x: Array) -> bool:
+        if not abs(x.mean()) < _ROUNDING:
+            return False
+        return min(abs(x.std() - 1), abs(x.std(ddof=1) - 1)) < _ROUNDING
+
+    return len(table) >= _FEWEST_ROWS and all(map(standard, table.T))

@@ -1,0 +1,51 @@
+"""Compare a fit with plain integration from each point to its neighbours."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .._select.choice import Choice
+from .._spline.functionals import Derivative
+
+_MOST_POINTS = 2000  # whose neighbours are looked at
+_MOST_CANDIDATES = 50_000  # among which neighbours are sought
+# A step of a smooth surface differs from the trapezoid's by less than the change of the slope
+# along it, plus noise. A fit that needs this many times more is making something up.
+_FAR = 3.0
+_NOISE = 2.0  # standard deviations
+_MATTERS = 0.03  # of the surface's standard deviation: a smaller excess is ignored
+
+
+def disagreement_with_paths(choice: Choice) -> str | None:
+    """Describe a fit that meets the slopes at the points, and swings freely between them."""
+    solution, obs = choice.solution, choice.solution.obs
+    D = len(obs.U)
+    if obs.probes.directions is not None or not obs.probes.at_points:
+        return None
+    weights = np.zeros(obs.targets.shape)
+    for scale, group in zip(solution.tuning.scales, obs.groups, strict=True):
+        weights[group.channels] += scale * group.diagonal().T
+    complete = np.flatnonzero(np.all(weights[:D] > 0, axis=0))
+    if len(complete) < 3:
+        return None
+    if len(complete) > _MOST_CANDIDATES:  # a slab, in which true neighbours stay together
+        complete = complete[np.argpartition(obs.U[0, complete], _MOST_POINTS)[:_MOST_POINTS]]
+    start = complete[:: 1 + len(complete) // _MOST_POINTS]
+    end = complete[KDTree(obs.U[:, complete].T).query(obs.U[:, start].T, [2, 3])[1]].T.ravel()
+    start = np.tile(start, 2)
+
+    step, slopes = obs.U[:, end] - obs.U[:, start], obs.targets[:D]
+    first, last = (np.sum(step * slopes[:, rows], axis=0) for rows in (start, end))
+    noise = np.sqrt(np.sum(step**2 * (1 / weights[:D, start] + 1 / weights[:D, end]), axis=0))
+    before, after = (
+        Derivative.along(obs.U[:, rows]).apply(solution.space, choice.coef) for rows in (start, end)
+    )
+    gap = np.abs(after - before - (first + last) / 2)
+    room = _FAR * (np.abs(last - first) + np.abs(first + last) / 2 + _NOISE * noise)
+    excess = np.maximum(gap - room, 0.0).max()
+    if excess <= _MATTERS * np.std(before) or excess <= np.mean(room):
+        return None
+    return (
+        f"Between neighbouring points the surface changes by up to {gap.max():.3g} more than the "
+        "trapezoid rule gives from their slopes, so it swings where no data hold it. Use fewer "
+        "nodes, or more smoothing."
+    )

@@ -1,0 +1,169 @@
+"""A fitted surface as the user sees it. Estimators, plots and analysis all ask this one object."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from .._inputs.arrays import check_option
+from .._inputs.measurements import Measurements
+from .._runtime.memory import require_memory
+from .._runtime.warn import warn
+from .._spline.functionals import Derivative, Difference, Functional
+from .._surface.draws import Draws
+from .._surface.ensemble import ERRORS, Ensemble
+from .._surface.surface import Surface
+from .._typing import Array, Mask
+from ..exceptions import ExtrapolationWarning
+from .frame import Frame
+from .sampling import footprint_samples
+
+Prediction = Array | tuple[Array, Array]
+
+_COVARIANCE_COPIES = 4  # of an (n, n) covariance and its (size, n) root
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceView:
+    """A model and a frame. All points are checked (n, D) arrays in the user's coordinates.
+
+    `error` is None for results alone, or which error to return with them.
+    """
+
+    model: Surface | Ensemble
+    frame: Frame
+    extrapolate: str = "allow"
+
+    def with_extrapolation(self, mode: str) -> "SurfaceView":
+        """Return the view that treats points outside the bounds in this way."""
+        return replace(self, extrapolate=mode)
+
+    def values(self, X: Array, error: str | None = None) -> Prediction:
+        """Return S, (n,)."""
+        functional, lost = self._values_at(X)
+        return self._answer([functional], lost, np.array(0), error)
+
+    def covariance(self, X: Array, error: str = "total") -> Array:
+        """Return the (n, n) covariance of S. Extrapolation is left to `values`."""
+        n = len(X)
+        floats = _COVARIANCE_COPIES * n * (n + self.model.size)
+        require_memory(
+            floats, f"return_cov=True on {n} points", "Use return_std=True or fewer points"
+        )
+        functional = self.frame.values(self.frame.place(X))
+        return self.model.covariance(functional, check_option(error, "error", ERRORS))
+
+    def gradient(self, X: Array, error: str | None = None) -> Prediction:
+        """Return ∇S, (n, D)."""
+        axes = np.arange(X.shape[1])
+        functionals = self.frame.derivatives(X, [(d,) for d in range(len(axes))])
+        return self._answer(functionals, self._lost(self.frame.place(X), "X"), axes, error)
+
+    def hessian(self, X: Array, error: str | None = None) -> Prediction:
+        """Return the second derivatives, (n, D, D)."""
+        pairs, layout = hessian_layout(X.shape[1])
+        lost = self._lost(self.frame.place(X), "X")
+        return self._answer(self.frame.derivatives(X, pairs), lost, layout, error)
+
+    def difference(self, first: Array, second: Array, error: str | None = None) -> Prediction:
+        """Return S(second) - S(first), (n,). Either may be a single point."""
+        start, lost_start = self._values_at(_once_if_constant(first), "X_from")
+        end, lost_end = self._values_at(_once_if_constant(second), "X_to")
+        backwards = len(end) < len(start)
+        functional = Difference(end, start) if backwards else Difference(start, end)
+        answer = self._answer([functional], lost_start | lost_end, np.array(0), error)
+        value, *std = (np.resize(a, max(len(first), len(second))) for a in np.atleast_2d(answer))
+        value = -value if backwards else value
+        return (value, std[0]) if std else value
+
+    def integral(self, box: Array, error: str | None = None) -> float | tuple[float, float]:
+        """Return the integral over a (D, 2) box."""
+        functional, extremes = self.frame.integral(box)
+        lost = np.array([self._lost(extremes, "bounds").any()])
+        result = self._answer([functional], lost, np.array(0), error)
+        return (result[0].item(), result[1].item()) if error else result[0].item()
+
+    def replicas(self, X: Array) -> Array:
+        """Return S for each replica, (n, J)."""
+        functional, lost = self._values_at(X)
+        return np.where(lost[:, None], np.nan, self.model.replica_values(functional))
+
+    def sample(self, X: Array, draws: Draws) -> Array:
+        """Return S for each draw, (n, count)."""
+        require_memory(2 * len(X) * len(draws), "sample_y", "Lower n_samples, or use fewer points")
+        functional, lost = self._values_at(X)
+        result = draws.values(functional)
+        result[lost] = np.nan
+        return result
+
+    def expected(self, data: Measurements) -> Array:
+        """Return what the measurements would be without noise, (n, m), inside the bounds or not."""
+        n, D = data.X.shape
+        offsets, weights = footprint_samples(data)
+        points = (data.X[:, None] + offsets).reshape(-1, D)
+        slopes = np.reshape(self.with_extrapolation("allow").gradient(points), (n, -1, D))
+        slopes *= weights[:, None] / len(weights)
+        if data.directions is None:
+            return slopes.sum(axis=1)
+        along = data.directions.reshape(n, data.grads.shape[1], -1, D)
+        return np.sum(along * slopes[:, None], axis=(2, 3))
+
+    def inside(self, X: Array) -> Mask:
+        """Mark the points within the bounds of the surface."""
+        return ~self.model.domain.outside(self.frame.place(X)).any(axis=1)
+
+    def sampled(self, X: Array) -> Mask:
+        """Mark the points with data nearby. A model that kept no record of them has all marked."""
+        if self.model.support is None:
+            return np.ones(len(X), dtype=bool)
+        return self.model.support.covers(self.model.domain.to_unit(self.frame.place(X)))
+
+    def _values_at(self, X: Array, name: str = "X") -> tuple[Derivative, Mask]:
+        placed = self.frame.place(X)
+        return self.frame.values(placed), self._lost(placed, name)
+
+    def _lost(self, placed: Array, name: str) -> Mask:
+        """Apply `extrapolate`, and mark the points whose results are to be NaN."""
+        domain = self.model.domain
+        if self.extrapolate == "allow" or not (outside := domain.outside(placed)).any():
+            return np.zeros(len(placed), dtype=bool)
+        if self.extrapolate == "nan":
+            return np.any(outside, axis=1)
+        row, axis = np.argwhere(outside)[0]
+        message = (
+            f"{name} reaches outside the fitted bounds: first at row {row}, axis {axis}, where "
+            f"{placed[row, axis]:.6g} is not within {domain.bounds[axis].tolist()}. The end "
+            "pieces continue as polynomials there, and their errors are too small. Fit with "
+            "wider bounds, or set extrapolate='allow' or 'nan'."
+        )
+        if self.extrapolate == "raise":
+            raise ValueError(message)
+        warn(ExtrapolationWarning(message))
+        return np.zeros(len(placed), dtype=bool)
+
+    def _answer(
+        self, functionals: Sequence[Functional], lost: Mask, layout: np.ndarray, error: str | None
+    ) -> Prediction:
+        """Evaluate functionals, and arrange them in each row as `layout` numbers them."""
+
+        def arrange(columns: list[Array]) -> Array:
+            table = np.stack(columns, axis=1)
+            table[lost] = np.nan
+            return table[:, layout] if layout.ndim else table[:, 0]
+
+        result = arrange([self.model.value(functional) for functional in functionals])
+        if error is None:
+            return result
+        return result, np.sqrt(arrange([self.model.variance(f, error) for f in functionals]))
+
+
+def hessian_layout(D: int) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """Return the distinct pairs of axes, and the (D, D) number of each entry's pair."""
+    pairs: list[tuple[int, ...]] = list(combinations_with_replacement(range(D), 2))
+    layout = [[pairs.index((min(a, b), max(a, b))) for b in range(D)] for a in range(D)]
+    return pairs, np.array(layout)
+
+
+def _once_if_constant(X: Array) -> Array:
+    return X[:1] if np.all(X[0] == X) else X

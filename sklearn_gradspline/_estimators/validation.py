@@ -1,0 +1,82 @@
+"""Check the arrays that an estimator is given, against what it was fitted with."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .._checks.scaling import refuse_transformed_target, signs_of_scaling
+from .._inputs.arrays import reject_rows
+from .._inputs.measurements import Measurements, check_measurements
+from .._inputs.names import Names
+from .._runtime.warn import warn_all
+from .._typing import Array
+
+_IMAGE_COLUMNS = 16  # a table that is wider is more likely an image than so many axes
+
+
+def names_of(estimator: Any) -> Names:
+    """Return the names of the columns that an estimator was fitted on."""
+    return list(estimator.feature_names_in_) if hasattr(estimator, "feature_names_in_") else None
+
+
+def innermost(estimator: Any) -> Any:
+    """Return the regressor whose parameters apply, or None for a sweep's default."""
+    while hasattr(estimator, "regressor") or hasattr(estimator, "estimator"):
+        estimator = estimator.regressor if hasattr(estimator, "regressor") else estimator.estimator
+    return estimator
+
+
+def check_points(estimator: Any, X: ArrayLike, name: str = "X", reset: bool = False) -> Array:
+    """Return (n, D) finite points."""
+    if not reset:
+        check_is_fitted(estimator)
+    try:
+        filled = np.ma.filled(X.astype(float), np.nan) if isinstance(X, np.ma.MaskedArray) else X
+        points = validate_data(
+            estimator, filled, reset=reset, dtype=np.float64, ensure_all_finite=False
+        )
+    except ValueError as error:
+        images = " For slope images, use integrate_grid." if "dim" in str(error) and reset else ""
+        message = f"{name} must be an (n, D) array of coordinates.{images} {error}"
+        raise ValueError(message) from error
+    if reset and min(points.shape) > _IMAGE_COLUMNS:
+        raise ValueError(
+            f"X has shape {points.shape}, which would be {points.shape[1]} axes. Pass one row of "
+            "coordinates for each point. For slope images, use integrate_grid."
+        )
+    if not np.isfinite(points).all():
+        reject_rows(~np.isfinite(points), name, "is NaN or infinite", "Drop or correct that point")
+    return points
+
+
+def check_data(estimator: Any, X: Array, y: Any, sample_cov: Any, **more: Any) -> Measurements:
+    """Check everything that was measured at checked points."""
+    resampling = getattr(innermost(estimator), "resampling", "jackknife")
+    names = names_of(estimator)
+    return check_measurements(X, y, sample_cov, names=names, resampling=resampling, **more)
+
+
+@contextmanager
+def fitting(
+    estimator: Any, X: ArrayLike, y: Any, sample_cov: Any, grads: Any, **more: Any
+) -> Iterator[Measurements]:
+    """Check the arguments of `fit`. If anything fails, leave the estimator as it was."""
+    before = dict(vars(estimator))
+    try:
+        if grads is not None and y is not None:
+            raise ValueError("y and grads are the same argument. Pass only one of them.")
+        refuse_transformed_target()
+        points = check_points(estimator, X, reset=True)
+        data = check_data(estimator, points, y if grads is None else grads, sample_cov, **more)
+        # Whoever gives a transformer has taken care of the chain rule.
+        warn_all(
+            signs_of_scaling(None if hasattr(estimator, "transformer") else points, data.grads)
+        )
+        yield data
+    except BaseException:
+        estimator.__dict__ = before
+        raise

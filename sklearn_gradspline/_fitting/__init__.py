@@ -1,0 +1,1 @@
+"""One fit from start to finish: settings and measurements in, a surface out."""

@@ -1,0 +1,1 @@
+"""The user's arrays and names, checked and brought to one form each."""

@@ -1,0 +1,71 @@
+"""The box that the surface lives on, and its map to the unit box."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array, Mask
+
+#: Unit coordinates that are closer than this differ only by rounding.
+ROUNDING = 1e-9
+
+
+def data_range(X: Array) -> Array:
+    """Return the (D, 2) extremes of the points."""
+    return np.array([(x.min(), x.max()) for x in X.T])
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Bounds in the user's units. All fitting happens in [0, 1]^D, so units cannot matter."""
+
+    bounds: Array  #: (D, 2)
+    periodic: Mask  #: (D,)
+
+    @property
+    def span(self) -> Array:
+        """Length of each axis."""
+        return self.bounds[:, 1] - self.bounds[:, 0]
+
+    def to_unit(self, X: Array) -> Array:
+        """Map (n, D) points to (D, n) unit coordinates, wrapping periodic axes."""
+        U = np.subtract(X.T, self.bounds[:, :1], order="C")
+        U /= self.span[:, None]
+        U[self.periodic] %= 1.0
+        return U
+
+    def from_unit(self, u: Array, axis: int) -> Array:
+        """Map unit coordinates on one axis back, with the ends exact."""
+        lower, upper = self.bounds[axis]
+        return np.where(u == 1.0, upper, lower + u * (upper - lower))
+
+    def points(self, U: Array) -> Array:
+        """Map (D, n) unit coordinates back to (n, D) points."""
+        return np.column_stack([self.from_unit(u, axis) for axis, u in enumerate(U)])
+
+    def wrap(self, X: Array) -> Array:
+        """Bring (..., D) points into the bounds along the periodic axes."""
+        lower, upper = self.bounds.T
+        beyond = self.periodic & ((lower > X) | (upper < X))
+        return np.where(beyond, lower + (X - lower) % self.span, X)
+
+    def shortest(self, steps: Array) -> Array:
+        """Replace (..., D) displacements by the shortest that lead to the same place."""
+        return steps - self.periodic * np.round(steps / self.span) * self.span
+
+    def slack(self) -> Array:
+        """How far rounding may carry a point past the bounds, per axis."""
+        return ROUNDING * self.span + 4 * np.spacing(np.abs(self.bounds).max(axis=1))
+
+    def outside(self, X: Array) -> Mask:
+        """Mark the entries of (n, D) points that lie outside the bounds."""
+        reach = np.where(self.periodic, np.inf, self.slack())
+        lower, upper = self.bounds[:, 0] - reach, self.bounds[:, 1] + reach
+        return np.array([(x < a) | (x > b) for x, a, b in zip(X.T, lower, upper, strict=True)]).T
+
+    def nearest_to_corner(self, X: Array, eligible: Mask) -> Array:
+        """Return the eligible point nearest the lower corner, whatever the order of the rows."""
+        U = self.to_unit(X)
+        distance = np.where(eligible, np.einsum("dn,dn->n", U, U), np.inf)
+        tied = X[distance <= distance.min() * (1 + ROUNDING)]
+        return tied[np.lexsort(tied.T[::-1])[0]]

@@ -1,0 +1,86 @@
+"""Errors from jackknife or bootstrap replicas."""
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.special import polygamma
+
+from .._typing import Array
+from .arrays import check_option
+
+RESAMPLINGS = ("jackknife", "bootstrap", "runs")
+_NEIGHBOURS = 8
+
+
+def variance_factor(resampling: str, J: int) -> float:
+    """Return the factor that turns J replicas' sum of squares into the variance of the mean."""
+    check_option(resampling, "resampling", RESAMPLINGS)
+    return {"jackknife": (J - 1) / J, "bootstrap": 1 / (J - 1), "runs": 1 / (J * (J - 1))}[
+        resampling
+    ]
+
+
+def deviations(replicas: Array, resampling: str) -> Array:
+    """Centre and scale (..., J) replicas, so that their outer product is the covariance."""
+    J = replicas.shape[-1]
+    factor = variance_factor(resampling, J)
+    return np.sqrt(factor) * (replicas - replicas.mean(axis=-1, keepdims=True))
+
+
+def shrunk_covariance(U: Array, replicas: Array, resampling: str) -> Array:
+    """Estimate (n, D, D) covariances from (n, D, J) replicas at the (D, n) unit points.
+
+    The plain estimate is singular for J <= D, and too noisy to invert for J near 10.
+    Variances are drawn towards those of nearby points and correlations towards their mean,
+    each as far as its scatter is explained by having only J replicas.
+    """
+    J = replicas.shape[-1]
+    spread = np.nan_to_num(deviations(replicas, resampling), posinf=0.0, neginf=0.0)
+    spread[np.ptp(replicas, axis=2) == 0] = 0.0  # the mean of equal numbers can round
+    cov = np.einsum("iaj,ibj->iab", spread, spread)
+    variances = np.einsum("iaa->ia", cov)
+    std = np.sqrt(np.column_stack([_shrink_variances(U, v, J - 1) for v in variances.T]))
+    return _shrink_correlations(cov, J - 1) * std[:, :, None] * std[:, None, :]
+
+
+def _shrink_variances(U: Array, variances: Array, dof: int) -> Array:
+    """Return the empirical Bayes variances, under a scaled inverse-χ² prior about a local trend."""
+    noisy = variances > 0
+    own, points = variances[noisy], U.T[noisy]
+    if len(own) <= _NEIGHBOURS + 1:
+        return variances
+    # The kernel falls to zero at the last neighbour, so that ties in distance do not matter.
+    distance, nearest = KDTree(points).query(points, k=min(2 * _NEIGHBOURS + 1, len(own)))
+    kernel = 1 + 1e-9 - (distance / np.maximum(distance[:, -1:], 1e-12)) ** 2
+    kernel[nearest == np.arange(len(own))[:, None]] = 0.0
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    trend = np.exp(np.sum(kernel * np.log(own)[nearest], axis=1))
+    # The log of a χ² variable has variance ψ'(dof / 2), which is near 2 / dof + 2 / dof².
+    excess = max(np.var(np.log(own / trend)) - polygamma(1, dof / 2), 1e-3)
+    prior_dof = max((1 + np.sqrt(1 + 2 * excess)) / excess, 5 - dof)
+    level = 1.0
+    for _ in range(50):  # the fixed point at which own / shrunk averages 1, as χ²/dof must
+        shrunk = (prior_dof * level * trend + dof * own) / (prior_dof + dof)
+        level *= np.mean(own / shrunk)
+    result = variances.copy()
+    result[noisy] = shrunk
+    return result
+
+
+def _shrink_correlations(cov: Array, dof: int) -> Array:
+    D = cov.shape[1]
+    std = np.sqrt(np.einsum("iaa->ia", cov))
+    product = std[:, :, None] * std[:, None, :]
+    known = (product > 0) & ~np.eye(D, dtype=bool)
+    own = np.divide(cov, product, out=np.zeros_like(cov), where=known)
+    count = np.maximum(known.sum(axis=0), 1)
+    mean = own.sum(axis=0) / count
+    scatter = np.sum(known * (own - mean) ** 2)
+    sampling = np.sum(known * (1 - mean**2) ** 2) / dof
+    least = min(1.0, (D + 1) / (dof + 1))
+    share = np.clip(sampling / max(scatter, 1e-300), least, 1.0)
+    # One extra, uncorrelated replica in the pool keeps every block positive definite.
+    target = mean * (1 - 1 / (count * dof + 1))
+    correlation = np.eye(D) + known * (share * target + (1 - share) * own)
+    lowest = np.linalg.eigvalsh(correlation)[:, :1, None]  # gaps in `known` can spoil that
+    lift = np.maximum(1e-4 - lowest, 0.0)
+    return (correlation + lift * np.eye(D)) / (1 + lift)

@@ -1,0 +1,103 @@
+"""Numbers that carry their own errors: pyerrors' ``Obs``, and gvars."""
+
+import copy
+import importlib
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from .._runtime.memory import require_memory
+from .._typing import Array
+
+_LIBRARIES = ("pyerrors", "gvar")
+_DENSE_COPIES = 8  # of a full covariance, while it is built and inverted
+# Correlations between points are kept only if every ensemble has this many samples for each
+# observable. With fewer, their inverse is mostly noise.
+_SAMPLES_EACH = 10
+
+
+def _library(entry: Any) -> str | None:
+    name = type(entry).__module__.partition(".")[0]
+    return name if name in _LIBRARIES else None
+
+
+def has_errors(y: Any) -> bool:
+    """Whether an array, a table or nested lists hold numbers with errors."""
+    if getattr(y, "dtype", object) != np.dtype(object):
+        return False
+    try:
+        entries = np.asarray(y)
+    except ValueError:  # ragged, which is reported when it is converted
+        return False
+    return entries.dtype == object and any(map(_library, entries.flat))
+
+
+def split_errors(y: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None, Array | None]:
+    """Return the means of (n, m) numbers with errors, their covariance, and perhaps replicas.
+
+    Plain numbers among them are exact, or not measured if NaN.
+    """
+    entries = np.asarray(y, dtype=object)
+    if entries.shape not in (shape, shape[:1] if shape[1] == 1 else shape):
+        return np.zeros(entries.shape), None, None  # the caller reports the shape
+    flat = entries.ravel()
+    libraries = {_library(entry) for entry in flat} - {None}
+    if len(libraries) > 1:
+        raise ValueError("y mixes pyerrors' Obs with gvars. Use one kind.")
+    uncertain = np.array([_library(entry) is not None for entry in flat])
+    means = np.zeros(flat.size)
+    means[~uncertain] = flat[~uncertain].astype(float)
+    require_memory(flat.size**2, f"The covariance of {flat.size} numbers in y", "Pass replicas")
+    cov, trusted = np.zeros((flat.size,) * 2), True
+    block = np.ix_(uncertain, uncertain)
+    if libraries == {"gvar"}:
+        gvar = importlib.import_module("gvar")
+        means[uncertain], cov[block] = gvar.mean(flat[uncertain]), gvar.evalcov(flat[uncertain])
+    else:
+        means[uncertain], cov[block], trusted = _from_pyerrors(list(flat[uncertain]))
+
+    n, m = shape
+    blocks = np.einsum("iaib->iab", cov.reshape(n, m, n, m)).copy()
+    if np.count_nonzero(blocks) == np.count_nonzero(cov):
+        return means.reshape(shape), blocks, None
+    require_memory(_DENSE_COPIES * cov.size, "The correlations in y", "Pass replicas")
+    if trusted:
+        return means.reshape(shape), cov, None
+    return means.reshape(shape), np.diag(cov).reshape(shape), _as_replicas(means, cov, shape)
+
+
+def _from_pyerrors(observables: list[Any]) -> tuple[Array, Array, bool]:
+    """Return the means and the covariance, and whether the covariance is safe to invert."""
+    pyerrors = importlib.import_module("pyerrors")
+    for i, observable in enumerate(observables):
+        if not isinstance(observable, pyerrors.Obs):
+            raise ValueError(f"y holds a {type(observable).__name__}. Pass real Obs.")
+        if not hasattr(observable, "e_dvalue"):  # the user's own analysis, if any, stands
+            observables[i] = copy.deepcopy(observable)
+            observables[i].gamma_method()
+    noisy = np.array([observable.dvalue > 0 for observable in observables])
+    names = sorted({name for observable in observables for name in observable.e_names})
+    uses = np.array([np.isin(names, observable.e_names) for observable in observables]) * 1.0
+    uses[~noisy] = 0.0
+    _, family = csgraph.connected_components(uses @ uses.T)
+    cov, trusted = np.zeros((len(observables),) * 2), True
+    for label in np.unique(family[noisy]):
+        members = np.flatnonzero(family == label)
+        related = [observables[i] for i in members]
+        samples = [observable.N for observable in related if observable.N]
+        trusted &= min(samples, default=np.inf) >= _SAMPLES_EACH * len(related)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # of the rank, which is judged here
+            cov[np.ix_(members, members)] = pyerrors.covariance(related)
+    return np.array([observable.value for observable in observables]), cov, trusted
+
+
+def _as_replicas(means: Array, cov: Array, shape: tuple[int, ...]) -> Array:
+    """Return (n, m, J) changes of the means whose outer product is exactly the covariance."""
+    std = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    spectrum, vectors = np.linalg.eigh(cov / np.outer(std, std))
+    kept = spectrum > np.finfo(float).eps * len(means) * spectrum[-1]
+    root = std[:, None] * vectors[:, kept] * np.sqrt(spectrum[kept] / 2)
+    return np.hstack([root, -root]).reshape(*shape, -1)

@@ -1,0 +1,97 @@
+"""With few points the noise and the smoothing are both uncertain: average over them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from .._select.choice import Choice
+from .._solve.banded.problem import Tuning
+from .._typing import Array
+
+_FEW = 30  # observations
+_MOST_COEFFICIENTS = 400
+_EXACT, _EXACT_DOF = 1e-4, 1.5  # noise over signal, with so many degrees of freedom to show it
+_NOISE_RANGE = np.geomspace(1e-4, 10, 60)  # noise over signal
+_STIFFNESS = np.exp(np.arange(-9, 9.1, 1.5))  # factors on the most likely roughness weights
+_STIFFNESS_SPREAD = 3.0  # of the prior on their log
+_NEGLIGIBLE = 1e-4  # of the total probability
+
+#: For one stiffness: the modes, and at each noise level their means and their precisions.
+_Fits = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The mean and the covariance F Fᵀ of the coefficients, over both."""
+
+    coef: Array
+    root: Array
+    noise_factor: float  #: On the most likely noise level.
+    n_parameters: float
+
+
+def average_over_weights(choice: Choice) -> Average | None:
+    """Integrate over the scale of the noise and the overall stiffness, if the points are few.
+
+    The most likely noise is often zero, with a surface through every point and no error at all.
+    The prior is flat in the noise level, which gives that corner the little weight it deserves.
+    """
+    solution, obs, space = choice.solution, choice.solution.obs, choice.solution.space
+    estimated = all(group.noise in ("unknown", "relative") for group in obs.groups)
+    small = obs.count <= _FEW and space.size <= _MOST_COEFFICIENTS
+    if not (estimated and small) or obs.has_values or obs.shifts is not None:
+        return None
+    tuning = solution.tuning
+    noise = np.sqrt(np.mean(1 / (tuning.scales * obs.mean_weights)) / obs.signal)
+    if tuning.roughness is None or (noise < _EXACT and choice.dof > _EXACT_DOF):
+        return None
+    unit = tuning.scales * noise**2  # the scales at which the noise equals the signal
+    squares = unit @ [normal.squares for normal in solution.problem.normals]
+    precision = _NOISE_RANGE[:, None] ** -2.0
+
+    fits, scores = [], []
+    for stiffness in _STIFFNESS:
+        trial = Tuning(unit, [stiffness * weights for weights in tuning.roughness])
+        gram, rhs, penalty = solution.problem.equations(trial)
+        assert penalty is not None
+        modes = _modes(*(space.matrix_of(s).toarray() for s in (gram, penalty.stencil())))
+        if modes is None:
+            continue
+        data_share, vectors = modes
+        precisions = precision * data_share + (1 - data_share)
+        means = precision * (rhs[1:] @ vectors) / precisions
+        misfit = np.maximum(precision[:, 0] * (squares - means @ (rhs[1:] @ vectors)), 0.0)
+        score = misfit + np.log(precisions / (1 - data_share)).sum(axis=1)
+        score += 2 * (obs.count - 1) * np.log(_NOISE_RANGE)
+        scores.append(score + (np.log(stiffness) / _STIFFNESS_SPREAD) ** 2)
+        fits.append((vectors, means, precisions, precision * data_share / precisions))
+    if not fits:
+        return None
+    chances = np.exp((np.min(scores) - np.array(scores)) / 2)
+    chances /= chances.sum()
+    coef, root = _mix([fit[:3] for fit in fits], chances)
+    parameters = sum(p @ fit[3].sum(axis=1) for fit, p in zip(fits, chances, strict=True))
+    return Average(coef, root, np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2) / noise, parameters)
+
+
+def _modes(gram: Array, penalty: Array) -> tuple[Array, Array] | None:
+    """Solve G v = λ (G + P) v, with the first coefficient held at zero, if rounding allows."""
+    try:
+        shares, vectors = linalg.eigh(gram[1:, 1:], (gram + penalty)[1:, 1:], check_finite=False)
+    except linalg.LinAlgError:
+        return None
+    return np.clip(shares, 0.0, 1 - 1e-12), vectors
+
+
+def _mix(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:
+    """Return the mean and a root of the covariance of a mixture of Gaussians."""
+    pairs = list(zip(fits, chances, strict=True))
+    centre = np.sum([vectors @ (p @ means) for (vectors, means, _), p in pairs], axis=0)
+    columns = []
+    for (vectors, means, precisions), p in pairs:
+        if p.sum() > _NEGLIGIBLE:
+            columns.append(vectors * np.sqrt(p @ (1 / precisions)))
+            columns.append((means @ vectors.T - centre).T * np.sqrt(p))
+    root = np.linalg.qr(np.hstack(columns).T, mode="r").T
+    return np.r_[0.0, centre], np.pad(root, ((1, 0), (0, 0)))

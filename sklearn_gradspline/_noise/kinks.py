@@ -1,0 +1,131 @@
+"""Places along an axis where the slope jumps, as at a first-order transition."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._spline.functionals import orders_along
+from .._spline.space import straight_space
+from .._surface.uncertainty import LowRank
+from .._typing import Array
+from .attempt import Attempt
+
+_SIDE = 4  # bins on each side of a candidate
+_COARSER = 3  # from one size of bin to the next
+_MOST_BINS = 256
+# A step must beat a cubic, which has as many parameters, by this much χ² and by this factor.
+_GAIN, _FACTOR = 12.0, 2.5
+# A kink frees the slope and the curvature under a prior that is 100 times too wide. The score
+# charges 2 log 100 for each, which says nothing of the data.
+_OCCAM = 18.0
+_PRICE = 12.0  # in the score, for the choice among all places
+_BESIDE = 1e-9  # how far from a kink the slopes on its two sides are taken
+_JUMP_LINES = 9  # across each other axis, on which the size of the jump is kept
+
+
+@dataclass(frozen=True, eq=False)
+class Kink:
+    """A kink in the unit box."""
+
+    axis: int
+    position: float
+    spread: float  #: The standard deviation of `position`.
+
+
+def with_kink(attempt: Attempt) -> tuple[Kink, Attempt] | None:
+    """Return the most likely new kink and the fit that has it, if the evidence favours that."""
+    obs = attempt.choice.solution.obs
+    if obs.probes.directions is not None or obs.dense or attempt.choice.trial is None:
+        return None
+    candidates = [found for d in attempt.allowed.automatic if (found := _candidate(attempt, d))]
+    if not candidates:
+        return None
+    kink = max(candidates, key=lambda candidate: candidate[0])[1]
+    allowed = attempt.allowed.with_kink(kink.axis, kink.position)
+    kinked = replace(attempt, allowed=allowed).refit(attempt.data)
+    better = kinked.choice.score - _OCCAM + _PRICE < attempt.choice.score
+    return (kink, kinked) if better else None
+
+
+def position_uncertainty(attempt: Attempt, kink: Kink) -> LowRank:
+    """Return how the surface moves with the kink: by the jump in slope, on one side of it."""
+    space, coef, d = attempt.choice.solution.space, attempt.choice.coef, kink.axis
+    lines = [np.linspace(0, 1, _JUMP_LINES) for _ in space.axes]
+    lines[d] = kink.position + np.array([-_BESIDE, _BESIDE])
+    jump = np.diff(space.on_lattice(coef, lines, orders_along(len(lines), d)), axis=d)
+    reach = np.clip(np.sqrt(3) * kink.spread, _BESIDE, 0.99 * min(kink.position, 1 - kink.position))
+    lines[d] = np.array([0.0, kink.position - reach, kink.position + reach, 1.0])
+    # Around a ring the slope elsewhere has to make up for the step.
+    step = np.array([0.0, 0.0, 1.0, 1.0]) - attempt.domain.periodic[d] * lines[d]
+    step = np.expand_dims(step, [e for e in range(len(lines)) if e != d])
+    return LowRank(straight_space(lines), (kink.spread * jump * step).reshape(-1, 1))
+
+
+def _candidate(attempt: Attempt, d: int) -> tuple[float, Kink] | None:
+    """Find where a step in the slope along axis d best beats a smooth curve."""
+    solution, rows = attempt.choice.solution, np.flatnonzero(attempt.noisy[:, d])
+    lines, line = np.unique(solution.obs.U[d, rows], return_inverse=True)
+    if len(lines) < 2 * _SIDE:
+        return None
+    factors = np.broadcast_to(solution.obs.factors, attempt.noisy.shape)[rows, d]
+    weights = (np.maximum(attempt.assumed[rows, d], attempt.floor[d]) * factors) ** -2.0
+    totals = np.bincount(line, weights)
+    sums = totals * _profile(attempt, d, lines)
+    sums -= np.bincount(line, weights * solution.residuals[d, rows])
+    known = np.array(solution.space.axes[d].kind.kinks)
+
+    best, size = None, 1 + len(lines) // _MOST_BINS
+    while len(lines) >= 2 * _SIDE * size:
+        starts = np.arange(0, len(lines), size)
+        weight = np.add.reduceat(totals, starts)
+        centre, mean = (np.add.reduceat(x, starts) / weight for x in (totals * lines, sums))
+        gain, split, sides = _best_step(centre, mean, weight, known)
+        if gain > (best[0] if best else 0.0):
+            near = slice(starts[split - 2], starts[split + 2])
+            best = gain, _locate(d, lines[near], (sums / totals)[near], totals[near], sides)
+        size *= _COARSER
+    return best
+
+
+def _profile(attempt: Attempt, d: int, u: Array) -> Array:
+    """Return the fitted slope along axis d at u, averaged over the other axes."""
+    space = attempt.choice.solution.space
+    tensor = np.moveaxis(attempt.choice.solution.coef.reshape(space.shape), d, 0)
+    for axis in reversed(space.axes[:d] + space.axes[d + 1 :]):
+        tensor = tensor @ axis.integral(0.0, 1.0)
+    values, members = space.axes[d].local(u, 1)
+    return np.einsum("ij,ij->i", values, tensor[members])
+
+
+def _best_step(u: Array, slopes: Array, weights: Array, known: Array) -> tuple[float, int, Array]:
+    """Return the best gain in χ², the bin that follows that step, and the two sides' lines."""
+    windows = np.arange(len(u) - 2 * _SIDE + 1)[:, None] + np.arange(2 * _SIDE)
+    x, root = u[windows], np.sqrt(weights[windows])
+    middle, width = x[:, _SIDE - 1 : _SIDE + 1].mean(axis=1), np.ptp(x, axis=1)
+    t, after = (x - middle[:, None]) / width[:, None], np.arange(2 * _SIDE) >= _SIDE
+    cubic = t[..., None] ** np.arange(4)
+    step = np.concatenate([cubic[..., :2] * side[:, None] for side in (~after, after)], axis=2)
+    target = root * (slopes[windows] - slopes[windows].mean(axis=1, keepdims=True))
+
+    def misfit(design: Array) -> Array:
+        basis = np.linalg.qr(root[..., None] * design)[0]
+        return np.sum(target**2, 1) - np.sum(np.einsum("wka,wk->wa", basis, target) ** 2, 1)
+
+    smooth, stepped = misfit(cubic), misfit(step)
+    gain = np.where((smooth > _FACTOR * stepped) & (smooth > stepped + _GAIN), smooth - stepped, 0)
+    gain[np.any((x[:, :1] < known) & (known < x[:, -1:]), axis=1)] = 0.0
+    w = int(np.argmax(gain))
+    design, values = root[w, :, None] * step[w], root[w] * slopes[windows[w]]
+    levels, tilts = np.linalg.lstsq(design, values, rcond=None)[0].reshape(2, 2).T
+    return float(gain[w]), w + _SIDE, np.c_[levels - tilts * middle[w] / width[w], tilts / width[w]]
+
+
+def _locate(d: int, u: Array, slopes: Array, weights: Array, sides: Array) -> Kink:
+    """Weigh each gap between the points by how well it sorts them onto the two lines."""
+    before, after = (weights * (slopes - side[0] - side[1] * u) ** 2 for side in sides)
+    chi2 = np.cumsum(before - after)[:-1]
+    gaps, middles = np.diff(u), (u[:-1] + u[1:]) / 2
+    chances = gaps * np.exp((chi2.min() - chi2) / 2)
+    position = middles[np.argmax(chances)]
+    variance = np.average((middles - position) ** 2 + gaps**2 / 12, weights=chances)
+    return Kink(d, float(position), float(np.sqrt(variance)))

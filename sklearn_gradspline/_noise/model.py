@@ -1,0 +1,149 @@
+"""Test the stated errors against the data, and allow for whatever is found."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import stats
+
+from .._select.choose import with_finer_start
+from .._typing import Array, Mask
+from . import wording
+from .attempt import Attempt
+from .curl import SharedNoise, shared_noise
+from .kinks import Kink, with_kink
+from .memory import remembered_noise, suspect_memory
+from .spikes import without_spike
+from .tails import explain_tails, has_heavy_tails
+
+_MOST_KINKS, _MOST_SPIKES, _MOST_ROUNDS = 6, 4, 3
+_CHANCE = 1e-3  # of a χ² this large, below which the errors are widened
+_MATTERS = 1.1  # χ²/dof: a smaller excess changes the errors by under 5%
+
+
+@dataclass(eq=False)
+class NoiseModel:
+    """The fit as it stands, and what has been found on the way to it."""
+
+    attempt: Attempt
+    outliers: Mask  #: (n,)
+    correlation: Array  #: (D,) lengths in the unit box
+    kinks: list[Kink] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    #: Whether the errors in `attempt` are no longer the given ones.
+    reweighed: bool = False
+
+    def look_for_kinks(self) -> None:
+        """Add kinks for as long as the evidence favours another."""
+        while len(self.kinks) < _MOST_KINKS and (found := with_kink(self.attempt)):
+            kink, self.attempt = found
+            self.kinks.append(kink)
+
+    def look_for_spikes(self) -> None:
+        """Drop single bad points on a line."""
+        for _ in range(_MOST_SPIKES):
+            if not (found := without_spike(self.attempt)):
+                return
+            row, self.attempt = found
+            self.outliers[row] = True
+
+    def look_at_tails(self) -> bool:
+        """Drop outliers and mend the variances. Tell whether anything changed."""
+        changed, steadied, local = False, False, False
+        for _ in range(_MOST_ROUNDS):
+            if not has_heavy_tails(self.attempt):
+                break
+            tails = explain_tails(self.attempt)
+            reweigh = (tails.steadied and not steadied) or (tails.local and not local)
+            if not (reweigh or tails.outliers.any()):
+                break
+            data = self.attempt.with_errors(tails.errors) if reweigh else self.attempt.data
+            absolute = not self.attempt.estimated
+            self.attempt = self.attempt.refit(data.without(tails.outliers), absolute)
+            self.outliers |= tails.outliers
+            changed, steadied, local = True, steadied or tails.steadied, local or tails.local
+        self.reweighed |= steadied or local
+        self.notes += [wording.STEADIED] * steadied + [wording.LOCAL] * local
+        return changed
+
+    def look_for_ripples(self) -> None:
+        """Start again from finer nodes, if the residuals call for that."""
+        finer = with_finer_start(self.attempt.choice, self.attempt.allowed)
+        if finer is not self.attempt.choice:
+            self.attempt = replace(self.attempt, choice=finer)
+
+    def look_for_shared_noise(self) -> None:
+        """Tell noise that neighbours share from ripples that the first nodes missed."""
+        first, D = self.attempt, len(self.correlation)
+        testable = first.data.replicas is None and not first.data.correlated_points
+        if testable and D > 1 and (shared := shared_noise(first)):
+            self._adopt(shared, first)
+            self._adopt(shared_noise(self.attempt, again=True) or shared, first)
+            return
+        suspect = testable and D == 1 and suspect_memory(first)
+        remembered = remembered_noise(first) if suspect else None
+        self.look_for_ripples()
+        if remembered is not None and remembered[1] < self.attempt.choice.score:
+            self._adopt(remembered[0], first)
+
+    def _adopt(self, shared: SharedNoise, first: Attempt) -> None:
+        errors = shared.errors if first.estimated else np.maximum(shared.errors, first.errors)
+        self.attempt = first.refit(first.with_errors(errors), absolute=True)
+        self.correlation, self.reweighed = shared.lengths, True
+
+    def widen(self) -> None:
+        """Scale absolute errors up, if the residuals are too large for them."""
+        attempt = self.attempt
+        if attempt.choice.solution.obs.main_group.noise != "stated" or self.correlation.any():
+            return
+        chi2, dof = attempt.choice.chi2_scaled, attempt.choice.dof
+        if not too_large_for_errors(chi2, dof):
+            return
+        loose = attempt.refit(attempt.data, absolute=False)
+        errors = np.fmax(loose.errors * _by_component(loose), attempt.errors)
+        self.attempt, self.reweighed = attempt.refit(attempt.with_errors(errors)), True
+        factor = np.exp(np.nanmean(np.log(errors / attempt.errors)))
+        self.notes.append(wording.widened(chi2, dof, factor))
+
+    def summary(self) -> list[str]:
+        """Put the findings into words, apart from the outliers."""
+        notes, domain = [], self.attempt.domain
+        for kink in self.kinks:
+            place = float(domain.from_unit(np.array(kink.position), kink.axis))
+            notes.append(wording.kink(kink.axis, place, kink.spread * domain.span[kink.axis]))
+        if self.correlation.any():
+            notes.append(wording.correlated(self.correlation * domain.span))
+        return notes + self.notes
+
+
+def too_large_for_errors(chi2: float, dof: float) -> bool:
+    """Whether χ² is large enough to matter, and not by chance."""
+    return bool(dof >= 1 and chi2 > _MATTERS * dof and stats.chi2.sf(chi2, dof) < _CHANCE)
+
+
+def _by_component(attempt: Attempt) -> Array:
+    """Return (m,) factors on the errors, which are 1 unless the components clearly differ."""
+    dof = np.maximum(np.nansum(1 - attempt.leverages, axis=0), 1e-9)
+    levels = np.nansum((attempt.residuals / attempt.errors) ** 2, axis=0) / dof
+    chances = stats.chi2.sf(levels * dof, dof)
+    differ = (dof > 1) & (np.minimum(chances, 1 - chances) < _CHANCE)
+    return np.sqrt(np.where(dof > 1, levels, 1.0)) if differ.any() else np.ones(len(dof))
+
+
+def model_noise(first: Attempt, tests_noise: bool, finds_kinks: bool) -> NoiseModel:
+    """Go from a fit that takes the errors at their word to one that has tested them."""
+    n, D = first.data.X.shape
+    model = NoiseModel(first, np.zeros(n, dtype=bool), np.zeros(D))
+    noisy = (tests_noise or finds_kinks) and bool(first.noisy.any())
+    tests_noise, finds_kinks = tests_noise and noisy, finds_kinks and noisy
+    if tests_noise and D == 1:
+        model.look_for_spikes()
+    if finds_kinks:
+        model.look_for_kinks()
+    if not tests_noise:
+        model.look_for_ripples()
+        return model
+    if model.look_at_tails() and finds_kinks:
+        model.look_for_kinks()
+    model.look_for_shared_noise()
+    model.widen()
+    return model

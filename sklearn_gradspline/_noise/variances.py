@@ -1,0 +1,78 @@
+"""Errors that are themselves noisy, or that miss how the noise varies from place to place."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from .._typing import Array
+from .neighbours import Neighbours
+
+#: Neighbours that the searches below may ask for.
+MOST_NEIGHBOURS = 96
+_POOLS = (10, 24)  # of neighbours, over which a stated variance is averaged
+_OWN_SHARES = (0.5, 0.25, 0.1, 0.03)  # that a point's own variance keeps
+_TREND_POOLS = (6, 12, 24, 48, MOST_NEIGHBOURS)
+_TREND_PRIOR = 1.0  # imaginary neighbours with the typical noise, which steady a local estimate
+_TREND_CAP = 4.0  # in pulls: one bad point must not make its neighbours look noisy
+_TAILS = np.array([2.5, 4.0, 8.0, 30.0])  # Student's ν: likelihoods allow for any of these
+_MEDIANS, _PEAKS = stats.f.median(1, _TAILS), stats.t.logpdf(0, _TAILS)
+# The gain in log likelihood for which other errors are taken: in all, and for each slope.
+_DECISIVE, _WORTHWHILE = 6.0, 0.005
+_MOST_SLOPES = 20_000  # that a likelihood looks at
+
+
+def log_likelihood(deviations: Array, errors: Array) -> float:
+    """Return the best Student log likelihood of the deviations, over the scale and the tails."""
+    known = np.flatnonzero(np.isfinite(deviations))
+    known = known[:: 1 + len(known) // _MOST_SLOPES]
+    squares = (deviations.flat[known] / errors.flat[known])[:, None] ** 2 + 1e-200
+    scale = np.median(squares) / _MEDIANS
+    for _ in range(4):  # expectation-maximisation
+        scale = np.mean(squares * (_TAILS + 1) / (_TAILS + squares / scale), axis=0)
+    spread = (_TAILS + 1) / 2 * np.log1p(squares / (scale * _TAILS)).sum(axis=0)
+    best = np.max(len(known) * (_PEAKS - np.log(scale) / 2) - spread)
+    return float(best - np.log(errors.flat[known]).sum())
+
+
+def pooled(
+    errors: Array, neighbours: Neighbours, count: int = _POOLS[0], own_share: float = 0.1
+) -> Array:
+    """Return (n, m) errors whose variances lean towards the mean of their neighbours'."""
+    kernel = neighbours.kernel(count)
+    total, weight = kernel @ np.nan_to_num(errors**2), kernel @ np.isfinite(errors)
+    around = np.where(weight > 0, total / np.maximum(weight, 1e-300), errors**2)
+    return np.sqrt(own_share * errors**2 + (1 - own_share) * around)
+
+
+def steadier_errors(deviations: Array, errors: Array, neighbours: Neighbours) -> Array | None:
+    """Return pooled errors, if they describe the deviations far better than the stated ones."""
+    options = (pooled(errors, neighbours, k, share) for k in _POOLS for share in _OWN_SHARES)
+    return _best(deviations, errors, options)
+
+
+def local_errors(deviations: Array, errors: Array, neighbours: Neighbours) -> Array | None:
+    """Return errors that follow the size of the neighbours' deviations, if those do far better."""
+    known = np.isfinite(deviations)
+    squares = np.where(known, deviations / errors, 0.0) ** 2
+    typical = np.median(squares[known]) / stats.chi2.median(1)
+
+    def option(count: int) -> Array:
+        kernel, trend = neighbours.kernel(count), typical
+        weight = kernel @ known + _TREND_PRIOR
+        for _ in range(3):  # the cap follows the trend
+            total = kernel @ np.minimum(squares, _TREND_CAP**2 * trend)
+            trend = (total + _TREND_PRIOR * typical) / weight
+        return errors * np.sqrt(trend + 1e-200)
+
+    return _best(deviations, errors, (option(k) for k in _TREND_POOLS if k <= neighbours.most))
+
+
+def _best(deviations: Array, errors: Array, options: Iterator[Array]) -> Array | None:
+    count = min(int(np.count_nonzero(np.isfinite(deviations))), _MOST_SLOPES)
+    bar = log_likelihood(deviations, errors) + max(_DECISIVE, _WORTHWHILE * count)
+    best = None
+    for option in options:
+        if (likelihood := log_likelihood(deviations, option)) > bar:
+            bar, best = likelihood, option
+    return best

@@ -1,0 +1,56 @@
+"""How well fitted gradients match measured ones."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.metrics import r2_score
+
+from .._inputs.arrays import as_floats
+from .._inputs.measurements import Measurements
+from .._typing import Array
+from .groups import Group
+from .precision import split_precision
+
+
+def _metric(data: Measurements, cov: Array) -> Group:
+    """Weigh by the covariance. What is exact counts as a typical observation, not infinitely."""
+    D = data.grads.shape[1]
+    (noisy, count), (exact, n_exact) = split_precision(cov, ~np.isnan(data.grads), np.ones(D))
+    return Group(slice(0, D), noisy + exact if n_exact else noisy, count + n_exact, "stated")
+
+
+def held_out_chi2(data: Measurements, fitted: Array) -> tuple[float, int]:
+    """Return χ² of (n, D) fitted gradients, and the number of components in it."""
+    metric = _metric(data, np.ones(fitted.shape) if data.cov is None else data.cov)
+    return metric.chi2(np.nan_to_num(fitted - data.grads).T), metric.count
+
+
+def gradient_r2(data: Measurements, fitted: Array, sample_weight: ArrayLike | None) -> float:
+    """Return R² of (n, D) fitted gradients."""
+    n, D = fitted.shape
+    weights = np.ones(n) if sample_weight is None else as_floats(sample_weight, "sample_weight")
+    if weights.shape != (n,) or not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise ValueError(f"sample_weight must hold {n} finite numbers >= 0, one for each row of X.")
+    present = ~np.isnan(data.grads)
+    if not present.any():
+        raise ValueError("y holds no measured component. Score on points that have some.")
+    if data.cov is None:
+        scores = [
+            r2_score(measured[there], model[there], sample_weight=weights[there])
+            for measured, model, there in zip(data.grads.T, fitted.T, present.T, strict=True)
+            if there.any()
+        ]
+        return float(np.mean(scores))
+
+    metric, root = _metric(data, data.cov), np.sqrt(weights)
+    measured = np.nan_to_num(data.grads).T * root
+    constants = np.eye(D)[:, None, :] * root[:, None]  # (D, n, D): each constant gradient
+    weighted = metric.weigh(constants)
+    normal = np.einsum("dia,dib->ab", weighted, constants)
+    scale = np.sqrt(np.where(np.diag(normal) > 0, np.diag(normal), 1.0))
+    rhs = np.einsum("dia,di->a", weighted, measured)
+    best = np.linalg.lstsq(normal / np.outer(scale, scale), rhs / scale, rcond=None)[0] / scale
+    misfit, spread = (
+        metric.chi2(measured - fitted.T * root),
+        metric.chi2(measured - constants @ best),
+    )
+    return 1 - misfit / spread if spread > 0 else float(misfit == 0)

@@ -1,0 +1,1 @@
+"""Memory, threads, warnings and progress: what any layer may need."""

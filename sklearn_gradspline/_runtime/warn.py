@@ -1,0 +1,22 @@
+"""Warnings that point at the user's own line."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def warn(warning: Warning) -> None:
+    """Warn from the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
+def warn_all(findings: Iterable[Warning]) -> None:
+    """Issue the warnings that a fit has collected."""
+    for finding in findings:
+        warn(finding)

@@ -1,0 +1,1 @@
+"""Choose among problems: the nodes, the smoothing and the noise levels."""

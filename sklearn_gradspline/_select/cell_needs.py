@@ -1,0 +1,140 @@
+"""Rate the nodes of a fit: where more would help, and where fewer would do."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from .._inputs.domain import ROUNDING
+from .._observations.observations import Observations
+from .._solve.banded.cholesky import Cholesky
+from .._solve.banded.problem import Problem, Solution, Tuning
+from .._spline.axis import Axis
+from .._spline.space import Space, along
+from .._typing import Array, Index, Mask
+from .evidence import axis_strengths, balanced
+from .placement import halved
+
+# A cell is halved for a gain in χ² of this much, or this share of its effective parameters.
+_GAIN, _SHARE = 0.02, 0.005
+# Those bars rise up to tenfold once a factorisation is more work than this.
+_CHEAP = 2e6
+NARROWEST = 1e-5  # of the axis: a cell that is not halved
+_FEWEST_LINES = 1.5
+# A cell has missed something if its pull is over this many times that of noise, plus this much.
+_PULL_FACTOR, _PULL_MARGIN = 3.0, 30.0
+_UNREACHED = 1e-14  # of the largest weight: a function with less meets no data
+# What finer nodes would add is small below this χ² per parameter, or this share of the signal.
+_LEFT_PER_PARAMETER, _LEFT_SHARE = 3.0, 1e-8
+_SURPLUS = 1e3  # times the data's stiffness: more, and an axis is thinned
+
+
+def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
+    """Rate each cell of axis d: above 1, it should be halved.
+
+    With all cells halved, the residual of the finer equations at the present surface says how much
+    each new function would lower the penalised χ². A heavy penalty can hide a narrow feature from
+    that test, so cells where the data pull far harder than noise would are marked as having missed
+    something.
+    """
+    old, tuning = coarse.space.axes[d], coarse.tuning
+    space = coarse.space.with_nodes(d, halved(old.nodes))
+    new, problem = space.axes[d], Problem(coarse.obs, space)
+    insert = new.projection(old)
+    coef = along(insert, coarse.coef.reshape(coarse.space.shape), d).ravel()
+
+    shares = np.abs(new.design((new.nodes[:-1] + new.nodes[1:]) / 2).toarray())
+    shares = (shares[::2] + shares[1::2]) / shares.sum(axis=0)
+
+    gram, rhs, penalty = problem.equations(carry_over(coarse, space, {}))
+    assert penalty is not None
+    residual = rhs - space.multiply(gram, coef)
+    # The penalty balances the part of the residual that the old functions can feel.
+    felt = (insert @ old.projection(new)).T
+    unmet = residual - along(felt, residual.reshape(space.shape), d).ravel()
+    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(), unmet)
+
+    def per_cell(per_function: np.ndarray) -> Array:
+        return shares @ _slabs(per_function.reshape(space.shape), d).sum(axis=1)
+
+    diagonal = space.diagonal(gram)
+    reached = diagonal > _UNREACHED * diagonal.max()
+    pull = reached * residual**2 / np.where(reached, diagonal, 1.0)
+    noise = max(1.0, float(tuning.scales @ coarse.chi2) / coarse.obs.count)
+    missed = per_cell(pull) > noise * (_PULL_FACTOR * per_cell(reached) + _PULL_MARGIN)
+    need = gain / _bar(coarse, old.n_cells)
+    need = np.where(missed, np.maximum(need, 2.0), need)
+    return need * divisible(coarse.obs, d, old.nodes), missed
+
+
+def divisible(obs: Observations, d: int, nodes: Array) -> Mask:
+    """Mark the cells of axis d that may be halved.
+
+    A spline with more cells than the data have coordinates can meet every slope and do anything
+    in between. So a cell needs two distinct coordinates, counting those on its edges as halves.
+    """
+    wide = np.diff(nodes) > NARROWEST
+    lines = obs.distinct_coordinates[d]
+    below = np.searchsorted(lines, nodes - ROUNDING) + np.searchsorted(lines, nodes + ROUNDING)
+    return wide & (np.diff(below) / 2 >= _FEWEST_LINES)
+
+
+def _bar(solution: Solution, cells: int) -> float:
+    """Return the gain for which one of an axis's cells is worth halving."""
+    costly = np.clip(solution.space.layout.cost.work / _CHEAP, 1, 10)
+    return float(costly * max(_GAIN, _SHARE * solution.n_parameters / cells))
+
+
+def is_resolved(solution: Solution, needs: dict[int, Array]) -> bool:
+    """Whether what finer nodes would add is small beside the errors, or beside the surface."""
+    left = sum(need.sum() * _bar(solution, len(need)) for need in needs.values())
+    total = solution.tuning.scales @ [normal.squares for normal in solution.problem.normals]
+    return bool(left < _LEFT_PER_PARAMETER * solution.n_parameters or left < _LEFT_SHARE * total)
+
+
+def _slabs(tensor: np.ndarray, d: int) -> np.ndarray:
+    return np.moveaxis(tensor, d, 0).reshape(tensor.shape[d], -1)
+
+
+def _slab_gains(space: Space, d: int, precision: Array, residual: Array) -> Array:
+    """Return rᵀ H⁻¹ r within each slab: the coefficients that share one function on axis d."""
+    rows, columns = space.axes[d].pairs
+    blocks = np.moveaxis(precision, d, 0)[rows == columns]
+    residuals = _slabs(residual.reshape(space.shape), d)
+    if len(space.axes) == 1:
+        return residuals[:, 0] ** 2 / blocks
+    slab, gains = Space(space.axes[:d] + space.axes[d + 1 :]), np.zeros(len(blocks))
+    for i, (block, r) in enumerate(zip(blocks, residuals, strict=True)):
+        with suppress(LinAlgError):  # too ill-conditioned to be worth refining
+            gains[i] = r @ Cholesky(slab, block).solve(r)
+    return gains
+
+
+def is_overresolved(solution: Solution, d: int) -> bool:
+    """Whether axis d is so smooth that half the nodes would do, with less rounding and work."""
+    axis = solution.space.axes[d]
+    strength = axis_strengths(solution.problem, solution.tuning.scales)[d]
+    weights = (solution.tuning.roughness or [])[d]
+    enough = axis.n_cells >= (2 if axis.kind.boundary == "free" else 8)
+    return enough and bool(np.all(np.sum(weights / balanced(axis, strength), axis=0) > _SURPLUS))
+
+
+def carry_over(coarse: Solution, space: Space, missed: dict[int, Mask]) -> Tuning:
+    """Take a tuning to finer nodes, easing the penalty in the cells that `missed` something."""
+    strengths = axis_strengths(coarse.problem, coarse.tuning.scales)
+    roughness = []
+    for d, (axis, weights) in enumerate(
+        zip(space.axes, coarse.tuning.roughness or [], strict=True)
+    ):
+        parent = _parents(coarse.space.axes[d], axis)
+        roughness.append(weights[:, parent])
+        if d in missed:
+            eased = np.minimum(weights[:, parent], balanced(axis, strengths[d]))
+            roughness[d] = np.where(missed[d][parent], eased, weights[:, parent])
+    return replace(coarse.tuning, roughness=roughness)
+
+
+def _parents(old: Axis, new: Axis) -> Index:
+    """Return the old cell in which each new one lies."""
+    return np.searchsorted(old.nodes, 0.6 * new.nodes[:-1] + 0.4 * new.nodes[1:]) - 1

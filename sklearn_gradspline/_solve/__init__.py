@@ -1,0 +1,1 @@
+"""Solve one problem, whose space and weights are given."""

@@ -1,0 +1,1 @@
+"""The solver for scattered observations: normal equations in band storage."""

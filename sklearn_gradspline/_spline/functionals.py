@@ -1,0 +1,197 @@
+"""Linear functionals of the surface, in the unit box: whatever is predicted or measured."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Index, Orders
+from .axis import rows_matrix
+from .lattice import shared_lines
+from .space import MANY_POINTS, Space
+
+
+def orders_along(D: int, *axes: int) -> Orders:
+    """Return the orders of one derivative along each of the given axes."""
+    return tuple(axes.count(d) for d in range(D))
+
+
+class Functional(ABC):
+    """m linear functionals of S."""
+
+    @property
+    def mass(self) -> float:
+        """What each gives for the surface S = 1."""
+        return 0.0
+
+    def __len__(self) -> int:
+        return 1
+
+    def __getitem__(self, rows: slice | Index) -> Self:
+        return self
+
+    @abstractmethod
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the (m, size) matrix that maps coefficients to the results."""
+
+    def apply(self, space: Space, coef: Array) -> Array:
+        """Return the (m, ...) results for (size, ...) splines."""
+        result = np.empty((len(self), *coef.shape[1:]))
+        for rows in space.row_chunks(len(self)):
+            block = self[rows].matrix(space) @ coef
+            result[rows] = block.toarray() if sparse.issparse(block) else block
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Derivative(Functional):
+    """A derivative of S at each point, or a weighted sum of several. Order zero is S itself."""
+
+    U: Array  #: (D, m)
+    orders: Sequence[Orders]
+    weights: Array  #: (orders, m), or (orders, 1) if the same at all points.
+
+    @classmethod
+    def along(cls, U: Array, *axes: int) -> "Derivative":
+        """Differentiate once along each of the given axes."""
+        return cls(U, [orders_along(len(U), *axes)], np.ones((1, 1)))
+
+    @property
+    def mass(self) -> float:
+        """1 for a value, 0 for a derivative."""
+        return float(not any(self.orders[0]))
+
+    def __len__(self) -> int:
+        return self.U.shape[1]
+
+    def __getitem__(self, rows: slice | Index) -> Self:
+        weights = self.weights if self.weights.shape[1] == 1 else self.weights[:, rows]
+        return replace(self, U=self.U[:, rows], weights=weights)
+
+    @cached_property
+    def lattice(self) -> tuple[list[Array], Index] | None:
+        """The lattice on which the points lie, if they are many, and their places on it."""
+        return shared_lines(self.U) if len(self) > MANY_POINTS else None
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the design matrix."""
+        terms = zip(self.orders, self.weights, strict=True)
+        return reduce(add, (space.design(self.U, *term) for term in terms))
+
+    def apply(self, space: Space, coef: Array) -> Array:
+        """Evaluate without a design matrix, where that is faster."""
+        single = coef.ndim == 1
+        if single and space.suits_cell_pass(len(self)):
+            terms = space.evaluate(coef, self.U, self.orders)
+        elif self.lattice is not None and not sparse.issparse(coef):
+            lines, place = self.lattice
+            fields = (space.on_lattice(coef, lines, orders) for orders in self.orders)
+            terms = np.array([field.reshape(-1, *coef.shape[1:])[place] for field in fields])
+        else:
+            return super().apply(space, coef)
+        terms *= self.weights if single else self.weights[..., None]
+        return terms.sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Difference(Functional):
+    """The results of `end`, less `factor` times those of `start`, which may be a single one."""
+
+    start: Functional
+    end: Functional
+    factor: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.end)
+
+    def __getitem__(self, rows: slice | Index) -> Self:
+        start = self.start if len(self.start) == 1 else self.start[rows]
+        return replace(self, start=start, end=self.end[rows])
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the difference of the design matrices."""
+        start = self.start.matrix(space)
+        if start.shape[0] < len(self):
+            start = start[np.zeros(len(self), dtype=int)]
+        return self.end.matrix(space) - self.factor * start
+
+    def apply(self, space: Space, coef: Array) -> Array:
+        """Evaluate each end in its own way."""
+        return self.end.apply(space, coef) - self.factor * self.start.apply(space, coef)
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(Functional):
+    """The integral of S over a box, times a factor."""
+
+    box: Array  #: (D, 2)
+    factor: float = 1.0
+
+    @property
+    def mass(self) -> float:
+        """The volume, times the factor."""
+        return self.factor * float(np.prod(np.diff(self.box)))
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the exact integral of each basis function."""
+        parts = [axis.integral(*ends) for axis, ends in zip(space.axes, self.box, strict=True)]
+        return sparse.csr_array(self.factor * reduce(np.multiply.outer, parts).reshape(1, -1))
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature(Functional):
+    """A weighted sum of values of S."""
+
+    values: Derivative
+    weights: Array  #: (m,)
+
+    @property
+    def mass(self) -> float:
+        """The sum of the weights."""
+        return float(self.weights.sum())
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the weighted sum of the design matrix's rows."""
+        chunks = space.row_chunks(len(self.weights))
+        row = sum(self.weights[rows] @ self.values[rows].matrix(space) for rows in chunks)
+        return sparse.csr_array(np.reshape(row, (1, -1)))
+
+
+@dataclass(frozen=True, eq=False)
+class BoxMean(Functional):
+    """The exact mean of one derivative over a box about each point."""
+
+    U: Array  #: (D, m)
+    widths: Array  #: (D, m)
+    orders: Orders
+
+    def __len__(self) -> int:
+        return self.U.shape[1]
+
+    def __getitem__(self, rows: slice | Index) -> Self:
+        return replace(self, U=self.U[:, rows], widths=self.widths[:, rows])
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the product, row by row, of the means along each axis."""
+        m = len(self)
+        values, columns = np.ones((m, 1)), np.zeros((m, 1), dtype=np.intp)
+        for axis, u, width, nu in zip(space.axes, self.U, self.widths, self.orders, strict=True):
+            local, members = _padded_rows(axis.means(u - width / 2, u + width / 2, nu))
+            values = (values[:, :, None] * local[:, None, :]).reshape(m, -1)
+            columns = (columns[:, :, None] * axis.size + members[:, None, :]).reshape(m, -1)
+        matrix = rows_matrix(values, columns, space.size)
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _padded_rows(matrix: Any) -> tuple[Array, Index]:
+    """Return the (m, w) values and columns of a CSR matrix, with short rows padded by zeros."""
+    slot = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
+    real = slot < matrix.indptr[1:, None]
+    slot = np.where(real, slot, 0)
+    return matrix.data[slot] * real, matrix.indices[slot]

@@ -1,0 +1,28 @@
+"""Recognise points that share their coordinates, as the pixels of an image do."""
+
+from math import prod
+
+import numpy as np
+
+from .._typing import Array, Index
+
+_SAMPLE = 4096  # points that tell a lattice from scattered points
+_MOST_EMPTY = 8  # lattice sites for each point
+
+
+def shared_lines(U: Array) -> tuple[list[Array], Index] | None:
+    """Return the distinct coordinates of (D, n) points and each point's flat place among them.
+
+    None if the points fill too little of that lattice for it to save work.
+    """
+    D, n = U.shape
+    sample = U[:, np.random.default_rng(0).integers(n, size=_SAMPLE)] if n > _SAMPLE else U
+    if D == 1 or prod(len(np.unique(u)) for u in sample) > _MOST_EMPTY * n:
+        return None
+    lines = [np.unique(u) for u in U]
+    if prod(map(len, lines)) > _MOST_EMPTY * n:
+        return None
+    place: Index = np.zeros(n, dtype=np.intp)
+    for line, u in zip(lines, U, strict=True):
+        place = place * len(line) + np.searchsorted(line, u)
+    return lines, place

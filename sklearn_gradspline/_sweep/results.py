@@ -1,0 +1,72 @@
+"""Filter and weigh the candidates of a sweep."""
+
+from collections import Counter
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._inputs.arrays import check_option
+from .._typing import Array
+from .candidate import Outcome, Params
+from .instability import KINDS
+
+_EXACT_FIT = 1e-12  # χ²/dof: fits that are better share the weight equally
+
+
+class NoSurvivorError(ValueError):
+    """Every candidate failed, or was unstable."""
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How a sweep is run and judged: the parameters of `NodeSearchCV`."""
+
+    weighting: str
+    stability: str | None
+    max_instability: float
+    held_out: bool
+    n_jobs: int | None
+    verbose: int
+
+    def __post_init__(self) -> None:
+        check_option(self.weighting, "weighting", ("G", "aic", "cv"))
+        check_option(self.stability, "stability", (*KINDS, None))
+        if not (isinstance(self.max_instability, Real) and self.max_instability >= 0):
+            raise ValueError(f"max_instability is {self.max_instability!r}. Give a number >= 0.")
+        if self.weighting == "cv" and not self.held_out:
+            raise ValueError("weighting='cv' needs held-out data. Set cv, such as cv=5.")
+
+
+def tabulate(grid: list[Params], outcomes: list[Outcome], rules: Rules) -> dict[str, Any]:
+    """Return the columns of `cv_results_`."""
+    columns = ["chi2", "dof", "instability"] + ["cv_chi2"] * rules.held_out
+    table = {name: np.array([getattr(o, name) for o in outcomes], float) for name in columns}
+    failures = [outcome.failure for outcome in outcomes]
+    fitted = np.array([failure is None for failure in failures])
+    stable = fitted & ~(table["instability"] > rules.max_instability)
+    if not stable.any():
+        raise NoSurvivorError(_explain(failures, table["instability"][fitted], rules))
+    if rules.weighting == "aic":  # the count of observations is common to all
+        aic = (table["chi2"] - 2 * table["dof"])[stable]
+        merit = np.exp((aic.min() - aic) / 2)
+    else:  # the paper's G = dof / χ²
+        misfit = table["cv_chi2"] if rules.weighting == "cv" else table["chi2"] / table["dof"]
+        merit = 1 / np.maximum(misfit[stable], _EXACT_FIT)
+    weight = np.zeros(len(grid))
+    weight[stable] = merit / merit.sum()
+    return {"params": grid, **table, "stable": stable, "weight": weight, "failure": failures}
+
+
+def _explain(failures: list[str | None], instabilities: Array, rules: Rules) -> str:
+    message = f"None of the {len(failures)} candidates survived."
+    if len(instabilities):
+        message += (
+            f" {len(instabilities)} were unstable: the least instability was "
+            f"{instabilities.min():.3g}, above max_instability={rules.max_instability}. Put "
+            "fewer nodes in param_grid, raise max_instability, or pass a smoothed estimator."
+        )
+    if reasons := Counter(filter(None, failures)):
+        message += f" {reasons.total()} failed, such as this: {reasons.most_common(1)[0][0]}"
+    return message

@@ -1,0 +1,137 @@
+"""A sweep from start to finish."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from .._fitting.fit import with_covariance
+from .._fitting.result import Fitted, NoiseFound
+from .._fitting.scattered import fit_scattered
+from .._fitting.settings import Settings, resolve, resolve_domain, resolve_reference
+from .._inputs.arrays import check_option
+from .._inputs.domain import Domain
+from .._inputs.measurements import Measurements
+from .._observations.observations import observe
+from .._runtime.progress import with_progress
+from .._surface.ensemble import Ensemble
+from .._typing import Index
+from .candidate import Job, Outcome, Params, try_candidate
+from .default import default_sweep, without_outliers
+from .results import Rules, tabulate
+
+Splits = Sequence[tuple[Index, Index]]
+
+
+@dataclass(frozen=True, eq=False)
+class Swept:
+    """The result of a sweep."""
+
+    ensemble: Ensemble
+    settings: Settings  #: What the members share.
+    results: dict[str, Any]  #: One row for each candidate.
+    members: dict[int, Fitted]  #: The survivors, by row.
+    best: int  #: The row of greatest weight.
+    noise: NoiseFound
+    findings: list[Warning]
+
+
+def sweep(
+    data: Measurements, base: Settings, grid: list[Params] | None, splits: Splits, rules: Rules
+) -> Swept:
+    """Fit every candidate in `grid`, or the default ones, and average those that survive."""
+    domain = _shared_domain(base, grid or [{}], data)
+    reference, _ = resolve_reference(base, domain, data)
+    base = replace(base, bounds=domain.bounds, reference_point=reference)
+    data = with_covariance(data, domain, base.resampling)
+    pilot = _pilot(data, base, grid, domain)
+    n, D = data.X.shape
+    noise = NoiseFound(np.ones(data.grads.shape[1]), np.zeros(n, dtype=bool), np.zeros(D))
+    if pilot is not None and pilot.used is not None:
+        data, noise = pilot.used, pilot.noise
+        if base.finds_kinks and any(map(len, pilot.kinks)):
+            base = replace(base, kinks=pilot.kinks)
+    base = replace(base, absolute_sigma=True)
+    obs = observe(data, domain)
+
+    job = Job(base, data, splits, rules.stability)
+    candidates = grid or default_sweep(resolve(replace(base, n_nodes="auto"), data), obs, pilot)
+    outcomes = _run(candidates, job, rules)
+    if grid is None and rules.stability == "scaled":
+        outcomes = without_outliers(outcomes)
+    results = tabulate(candidates, outcomes, rules)
+    members = {
+        row: _with_pilots_findings(outcome.fitted, pilot)
+        for row, outcome in enumerate(outcomes)
+        if results["stable"][row] and outcome.fitted is not None
+    }
+    best = int(np.argmax(results["weight"]))
+
+    group = obs.main_group
+    if group.noise != "stated":  # exact data have no noise to probe the members with
+        group = replace(group, weights=0 * group.weights)
+    probing = None if obs.shifts is not None else (replace(obs.probes, has_values=False), group)
+    surfaces = [member.surface for member in members.values()]
+    ensemble = Ensemble(surfaces, results["weight"][list(members)], probing)
+    # The pilot has judged the data. If it found nothing, the best member is judged.
+    findings = list(pilot.findings if pilot else [])
+    findings = findings or list(job.fit(candidates[best], data, judge=True).findings)
+    return Swept(ensemble, base, results, members, best, noise, findings)
+
+
+def _run(grid: list[Params], job: Job, rules: Rules) -> list[Outcome]:
+    try:
+        parallel = Parallel(rules.n_jobs, return_as="generator", batch_size=1)
+    except ValueError:  # this backend returns only lists, so progress shows only at the end
+        parallel = Parallel(rules.n_jobs, batch_size=1)
+    outcomes = parallel(delayed(try_candidate)(params, job) for params in grid)
+    try:
+        return list(with_progress(outcomes, len(grid), "Node sets") if rules.verbose else outcomes)
+    finally:
+        if not isinstance(outcomes, list):
+            outcomes.close()  # which stops the workers after an interruption
+
+
+def _shared_domain(base: Settings, grid: list[Params], data: Measurements) -> Domain:
+    """Return the largest box that every valid candidate's nodes cover."""
+    domains = []
+    for params in grid:
+        with suppress(ValueError):  # that candidate will fail, with its reason
+            domains.append(resolve_domain(replace(base, **params), data))
+    if not domains:
+        return resolve_domain(replace(base, **grid[0]), data)
+    boxes = np.array([domain.bounds for domain in domains])
+    return replace(domains[0], bounds=np.c_[boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)])
+
+
+def _pilot(
+    data: Measurements, base: Settings, grid: list[Params] | None, domain: Domain
+) -> Fitted | None:
+    """Settle the noise once, if need be. Members that each did so would all have χ² = dof."""
+    stated = check_option(base.absolute_sigma, "absolute_sigma", (True, False))
+    smoothed = base.smoothed(data.X.shape[1])
+    if smoothed and grid is None:
+        return fit_scattered(data, resolve(replace(base, n_nodes="auto"), data))
+    if stated and data.cov is not None and not (smoothed and base.noise == "auto"):
+        return None
+    free = Settings(
+        boundary=np.where(domain.periodic, "periodic", "free").tolist(),
+        bounds=domain.bounds,
+        absolute_sigma=stated,
+        resampling=base.resampling,
+        noise=base.noise if smoothed else "stated",
+        kinks=None if base.finds_kinks else base.kinks,
+        names=base.names,
+    )
+    return fit_scattered(data, resolve(free, data))
+
+
+def _with_pilots_findings(member: Fitted, pilot: Fitted | None) -> Fitted:
+    if pilot is None:
+        return member
+    uncertainty = [*member.surface.uncertainty, *pilot.unexplained]
+    noise = replace(pilot.noise, scale=member.noise.scale)
+    return replace(member, surface=replace(member.surface, uncertainty=uncertainty), noise=noise)
