@@ -2,18 +2,36 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
 from .._inputs.replicas import shrunk_covariance
+from .._noise.repeats import average_repeats
 from .result import Fitted
 from .scattered import fit_scattered
-from .settings import Settings, resolve
+from .settings import Settings, is_hair_thin, resolve
 
 
 def fit_surface(data: Measurements, settings: Settings) -> Fitted:
     """Fit the measurements, and judge the result."""
     setup = resolve(settings, data)
-    return fit_scattered(with_covariance(data, setup.domain, settings.resampling), setup)
+    if setup.tests_noise and (repeats := average_repeats(data)):
+        fitted = fit_surface(repeats.means, replace(settings, absolute_sigma=True))
+        noise = replace(fitted.noise, outliers=fitted.noise.outliers[repeats.point])
+        return replace(fitted, noise=noise, notes=[*repeats.notes, *fitted.notes])
+    return fit_scattered(prepared(data, setup.domain, settings.resampling), setup)
+
+
+def prepared(data: Measurements, domain: Domain, resampling: str) -> Measurements:
+    """Fill in a missing covariance, and drop the slopes along constant columns.
+
+    Those say nothing of the surface where it was measured.
+    """
+    flat = is_hair_thin(domain)
+    if flat.any() and data.directions is None:
+        data = replace(data, grads=np.where(flat, np.nan, data.grads))
+    return with_covariance(data, domain, resampling)
 
 
 def with_covariance(data: Measurements, domain: Domain, resampling: str) -> Measurements:

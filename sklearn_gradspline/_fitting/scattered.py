@@ -12,7 +12,9 @@ from .._inputs.measurements import Measurements
 from .._noise.attempt import Attempt
 from .._noise.few_points import average_over_weights
 from .._noise.kinks import position_uncertainty
-from .._noise.model import NoiseModel, model_noise
+from .._noise.misfit import misfit_uncertainty
+from .._noise.model import NoiseModel, first_attempt, model_noise
+from .._noise.paths import as_steps
 from .._noise.pieces import find_pieces
 from .._noise.replica_kind import check_replicas
 from .._observations.scoring import held_out_chi2
@@ -29,12 +31,21 @@ from .settings import Setup
 def fit_scattered(data: Measurements, setup: Setup, judge: bool = True) -> Fitted:
     """Fit measurements that lie anywhere. `judge` adds the warnings."""
     settings, domain = setup.settings, setup.domain
-    first = Attempt.of(data, settings.absolute_sigma, domain, setup.allowed)
+    first = first_attempt(data, settings.absolute_sigma, domain, setup.allowed)
+    if setup.tests_noise and (steps := as_steps(first)) is not None:
+        return _fit_steps(steps, first, setup)
     with one_blas_thread(first.choice.solution.space.layout.cost.small):
         mistake = _mistake(first, setup) if setup.tests_noise else None
     model = model_noise(first, setup.tests_noise and not mistake, setup.finds_kinks)
     with one_blas_thread(model.attempt.choice.solution.space.layout.cost.small):
         return _finish(data, setup, model, judge)
+
+
+def _fit_steps(steps: Measurements, first: Attempt, setup: Setup) -> Fitted:
+    """Fit the steps along a path. Their errors already allow for the misfit of the slopes."""
+    settings = replace(setup.settings, noise="stated", kinks=None, absolute_sigma=True)
+    fitted = fit_scattered(steps, replace(setup, settings=settings), judge=False)
+    return replace(fitted, noise=replace(fitted.noise, scale=first.choice.noise_scale()))
 
 
 def _mistake(first: Attempt, setup: Setup) -> str | None:
@@ -52,10 +63,11 @@ def _finish(data: Measurements, setup: Setup, model: NoiseModel, judge: bool) ->
         setup.tests_noise and np.isnan(setup.allowed.smoothing).all() and not any(choice.signs)
     )
     if averaged and (average := average_over_weights(choice)):
-        coef, uncertainty = average.coef, [LowRank(space, average.root)]
-        dof, scale = choice.solution.obs.count - average.n_parameters, scale * average.noise_factor
+        uncertainty, scale = [LowRank(space, average.root)], scale * average.noise_factor
+    if model.sharp_feature:
+        uncertainty.append(misfit_uncertainty(attempt))
     used = _with_scale(attempt.data, scale)
-    if model.reweighed or coef is not choice.coef:
+    if model.reweighed:
         scale, chi2 = _against_given(data.without(model.outliers), used, attempt, coef)
 
     notes = model.summary()
@@ -87,7 +99,7 @@ def _judge(model: NoiseModel, setup: Setup, explained: bool) -> Sequence[Warning
     attempt = model.attempt
     if explained:
         return doubts_about_nodes(attempt.choice)
-    if not model.reweighed:
+    if not (model.reweighed or model.sharp_feature):
         return diagnose(attempt.choice, attempt.data, setup.domain, setup.settings.names)
     findings = doubts_about_nodes(attempt.choice)
     return findings if model.correlation.any() else findings + doubts_about_errors(attempt.choice)
@@ -96,7 +108,7 @@ def _judge(model: NoiseModel, setup: Setup, explained: bool) -> Sequence[Warning
 def _unexplained(
     model: NoiseModel, setup: Setup, coef: Array, notes: list[str]
 ) -> list[Uncertainty]:
-    """Return the uncertainty that no slope can reduce: where kinks are, and steps between pieces."""
+    """Return the uncertainty that no slope can reduce: of kinks' places, and of separate pieces."""
     sources: list[Uncertainty] = [position_uncertainty(model.attempt, k) for k in model.kinks]
     obs, space = model.attempt.choice.solution.obs, model.attempt.choice.solution.space
     if setup.tests_noise and not obs.has_values and obs.probes.offsets is None:

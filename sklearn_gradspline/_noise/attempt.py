@@ -10,11 +10,10 @@ from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
 from .._observations.observations import observe
 from .._runtime.threads import one_blas_thread
-from .._select.allowed import Allowed
+from .._select.allowed import MOST_NODES, Allowed
 from .._select.choice import Choice
 from .._select.choose import choose
-from .._select.refinement import MOST_NODES
-from .._select.weights import tune
+from .._select.weights import improve
 from .._solve.banded.problem import Problem, Solution
 from .._typing import Array, Mask
 
@@ -56,7 +55,7 @@ class Attempt:
         if max(space.shape) > MOST_NODES:  # too many to tune
             choice = Choice(Solution(problem, start), ())
         else:
-            trial = tune(problem, self.allowed.smoothing, start)
+            trial = improve(problem, self.allowed.smoothing, start)
             choice = Choice(trial.solution, (), trial=trial)
         return replace(self, data=data, absolute=False, choice=choice)
 

@@ -9,12 +9,15 @@ from .._select.choice import Choice
 from .._solve.banded.problem import Tuning
 from .._typing import Array
 
-_FEW = 30  # observations
+_FEW, _FEW_DOF = 30, 15  # observations, and degrees of freedom to tell the noise from
 _MOST_COEFFICIENTS = 400
 _EXACT, _EXACT_DOF = 1e-4, 1.5  # noise over signal, with so many degrees of freedom to show it
-_NOISE_RANGE = np.geomspace(1e-4, 10, 60)  # noise over signal
-_STIFFNESS = np.exp(np.arange(-9, 9.1, 1.5))  # factors on the most likely roughness weights
-_STIFFNESS_SPREAD = 3.0  # of the prior on their log
+# Noise over signal. Its prior rises as the 1.5th power in the log, and falls above this ratio.
+_NOISE_RANGE, _RISE, _USUAL_NOISE = np.geomspace(1e-4, 10, 60), 1.5, 0.25
+# The prior for the roughness is log-normal about that of one wave across the domain.
+_WAVE, _STIFFNESS_SPREAD = 6.0, 2.5
+_STIFFNESS = np.exp(np.arange(-12, 9.1, 1.5))
+_FOURTH_ORDER = 0.1  # ℓ²: the third derivative changes over a third of the domain
 _NEGLIGIBLE = 1e-4  # of the total probability
 
 #: For one stiffness: the modes, and at each noise level their means and their precisions.
@@ -23,23 +26,22 @@ _Fits = tuple[Array, Array, Array]
 
 @dataclass(frozen=True, eq=False)
 class Average:
-    """The mean and the covariance F Fᵀ of the coefficients, over both."""
+    """The covariance F Fᵀ of the coefficients, and the noise, averaged over both."""
 
-    coef: Array
     root: Array
     noise_factor: float  #: On the most likely noise level.
-    n_parameters: float
 
 
 def average_over_weights(choice: Choice) -> Average | None:
     """Integrate over the scale of the noise and the overall stiffness, if the points are few.
 
     The most likely noise is often zero, with a surface through every point and no error at all.
-    The prior is flat in the noise level, which gives that corner the little weight it deserves.
+    The average gives that corner the little weight that it deserves. The roughness is taken to be
+    the same everywhere, since a few points cannot tell how it varies.
     """
     solution, obs, space = choice.solution, choice.solution.obs, choice.solution.space
     estimated = all(group.noise in ("unknown", "relative") for group in obs.groups)
-    small = obs.count <= _FEW and space.size <= _MOST_COEFFICIENTS
+    small = obs.count <= _FEW and choice.dof < _FEW_DOF and space.size <= _MOST_COEFFICIENTS
     if not (estimated and small) or obs.has_values or obs.shifts is not None:
         return None
     tuning = solution.tuning
@@ -52,7 +54,8 @@ def average_over_weights(choice: Choice) -> Average | None:
 
     fits, scores = [], []
     for stiffness in _STIFFNESS:
-        trial = Tuning(unit, [stiffness * weights for weights in tuning.roughness])
+        weight = stiffness / (obs.signal * _WAVE**4) * np.array([[1.0], [_FOURTH_ORDER]])
+        trial = Tuning(unit, [weight[: len(w)] * np.ones_like(w) for w in tuning.roughness])
         gram, rhs, penalty = solution.problem.equations(trial)
         assert penalty is not None
         modes = _modes(*(space.matrix_of(s).toarray() for s in (gram, penalty.stencil())))
@@ -63,16 +66,15 @@ def average_over_weights(choice: Choice) -> Average | None:
         means = precision * (rhs[1:] @ vectors) / precisions
         misfit = np.maximum(precision[:, 0] * (squares - means @ (rhs[1:] @ vectors)), 0.0)
         score = misfit + np.log(precisions / (1 - data_share)).sum(axis=1)
-        score += 2 * (obs.count - 1) * np.log(_NOISE_RANGE)
+        score += 2 * (obs.count - _RISE) * np.log(_NOISE_RANGE)
+        score += 2 * (_RISE + 1) * np.log1p((_NOISE_RANGE / _USUAL_NOISE) ** 2)
         scores.append(score + (np.log(stiffness) / _STIFFNESS_SPREAD) ** 2)
-        fits.append((vectors, means, precisions, precision * data_share / precisions))
+        fits.append((vectors, means, precisions))
     if not fits:
         return None
     chances = np.exp((np.min(scores) - np.array(scores)) / 2)
     chances /= chances.sum()
-    coef, root = _mix([fit[:3] for fit in fits], chances)
-    parameters = sum(p @ fit[3].sum(axis=1) for fit, p in zip(fits, chances, strict=True))
-    return Average(coef, root, np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2) / noise, parameters)
+    return Average(_mix(fits, chances), np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2) / noise)
 
 
 def _modes(gram: Array, penalty: Array) -> tuple[Array, Array] | None:
@@ -84,8 +86,8 @@ def _modes(gram: Array, penalty: Array) -> tuple[Array, Array] | None:
     return np.clip(shares, 0.0, 1 - 1e-12), vectors
 
 
-def _mix(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:
-    """Return the mean and a root of the covariance of a mixture of Gaussians."""
+def _mix(fits: list[_Fits], chances: Array) -> Array:
+    """Return a root of the covariance of a mixture of Gaussians."""
     pairs = list(zip(fits, chances, strict=True))
     centre = np.sum([vectors @ (p @ means) for (vectors, means, _), p in pairs], axis=0)
     columns = []
@@ -94,4 +96,4 @@ def _mix(fits: list[_Fits], chances: Array) -> tuple[Array, Array]:
             columns.append(vectors * np.sqrt(p @ (1 / precisions)))
             columns.append((means @ vectors.T - centre).T * np.sqrt(p))
     root = np.linalg.qr(np.hstack(columns).T, mode="r").T
-    return np.r_[0.0, centre], np.pad(root, ((1, 0), (0, 0)))
+    return np.pad(root, ((1, 0), (0, 0)))

@@ -15,6 +15,8 @@ _COARSER = 3  # from one size of bin to the next
 _MOST_BINS = 256
 # A step must beat a cubic, which has as many parameters, by this much χ² and by this factor.
 _GAIN, _FACTOR = 12.0, 2.5
+# If its own χ², of four degrees of freedom, is over this, the factor must be this.
+_ADEQUATE, _STRIKING = 16.0, 30.0
 # A kink frees the slope and the curvature under a prior that is 100 times too wide. The score
 # charges 2 log 100 for each, which says nothing of the data.
 _OCCAM = 18.0
@@ -112,7 +114,8 @@ def _best_step(u: Array, slopes: Array, weights: Array, known: Array) -> tuple[f
         return np.sum(target**2, 1) - np.sum(np.einsum("wka,wk->wa", basis, target) ** 2, 1)
 
     smooth, stepped = misfit(cubic), misfit(step)
-    gain = np.where((smooth > _FACTOR * stepped) & (smooth > stepped + _GAIN), smooth - stepped, 0)
+    factor = np.where(stepped < _ADEQUATE, _FACTOR, _STRIKING)
+    gain = np.where((smooth > factor * stepped) & (smooth > stepped + _GAIN), smooth - stepped, 0)
     gain[np.any((x[:, :1] < known) & (known < x[:, -1:]), axis=1)] = 0.0
     w = int(np.argmax(gain))
     design, values = root[w, :, None] * step[w], root[w] * slopes[windows[w]]

@@ -32,6 +32,15 @@ _FEWEST_LENGTHS = 8  # correlation lengths on the line: with fewer, noise is jus
 
 
 @dataclass(frozen=True, eq=False)
+class Memory:
+    """Correlated noise that may explain the data."""
+
+    noise: SharedNoise
+    score: float  #: On the scale of the fit with independent noise.
+    complete: bool  #: Whether it leaves nothing for finer nodes to explain.
+
+
+@dataclass(frozen=True, eq=False)
 class _Line:
     """The noisy slopes in order along the axis, in the unit box."""
 
@@ -59,8 +68,8 @@ def suspect_memory(attempt: Attempt) -> bool:
     return bool(flexible and second < _SMOOTH_SECOND)
 
 
-def remembered_noise(attempt: Attempt) -> tuple[SharedNoise, float] | None:
-    """Return the correlated noise that fits best, and its score on the scale of `attempt`'s."""
+def remembered_noise(attempt: Attempt) -> Memory | None:
+    """Return the correlated noise that fits best."""
     line = _line(attempt)
     assert line is not None
     obs = attempt.choice.solution.obs
@@ -78,12 +87,14 @@ def remembered_noise(attempt: Attempt) -> tuple[SharedNoise, float] | None:
     if length > np.ptp(line.u) / _FEWEST_LENGTHS:
         return None
     residuals = fit.solution.residuals[0, line.rows] / line.errors
-    power = _power_at_zero(residuals, fit.solution.n_parameters)
+    power, order = _power_at_zero(residuals, fit.solution.n_parameters)
     if power < _MATTERS * np.mean(residuals**2):
         return None
     white_log_det = np.log(obs.main_group.diagonal()[line.rows, 0]).sum()
     score = fit.score + white_log_det - log_det + _PRICE
-    return SharedNoise(attempt.errors * np.sqrt(power), np.array([length])), score
+    return Memory(
+        SharedNoise(attempt.errors * np.sqrt(power), np.array([length])), score, order == 1
+    )
 
 
 def _line(attempt: Attempt) -> _Line | None:
@@ -137,8 +148,8 @@ def _chain(
     return group, -2 * float(np.log(fresh * errors).sum())
 
 
-def _power_at_zero(series: Array, n_parameters: float) -> float:
-    """Return the variance of white noise with the same long waves, from an autoregression."""
+def _power_at_zero(series: Array, n_parameters: float) -> tuple[float, int]:
+    """Return the variance of white noise with the same long waves, and an autoregression's order."""
     n = len(series)
     orders = range(1, min(_MOST_ORDER, n // _POINTS_PER_ORDER) + 1)
     lagged = np.array([series[lag:] @ series[: n - lag] for lag in range(orders[-1] + 1)]) / n
@@ -148,4 +159,4 @@ def _power_at_zero(series: Array, n_parameters: float) -> float:
     kept = 1 - fits[best].sum()
     # The fit took the longest waves, which raises `kept` by about this much.
     taken = min(n_parameters * fresh[best] / (n * lagged[0] * kept), kept / 2)
-    return float(fresh[best] / (kept - taken) ** 2)
+    return float(fresh[best] / (kept - taken) ** 2), orders[best]

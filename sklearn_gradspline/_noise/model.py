@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import stats
 
+from .._inputs.domain import Domain
+from .._inputs.measurements import Measurements
+from .._select.allowed import MOST_NODES, Allowed
 from .._select.choose import with_finer_start
 from .._typing import Array, Mask
 from . import wording
@@ -16,6 +19,7 @@ from .spikes import without_spike
 from .tails import explain_tails, has_heavy_tails
 
 _MOST_KINKS, _MOST_SPIKES, _MOST_ROUNDS = 6, 4, 3
+_FIRST_NODES = 160  # tuning takes time as the cube of the nodes on an axis
 _CHANCE = 1e-3  # of a χ² this large, below which the errors are widened
 _MATTERS = 1.1  # χ²/dof: a smaller excess changes the errors by under 5%
 
@@ -31,6 +35,8 @@ class NoiseModel:
     notes: list[str] = field(default_factory=list)
     #: Whether the errors in `attempt` are no longer the given ones.
     reweighed: bool = False
+    #: Whether the surface has a feature that the spline can only round off.
+    sharp_feature: bool = False
 
     def look_for_kinks(self) -> None:
         """Add kinks for as long as the evidence favours another."""
@@ -48,28 +54,35 @@ class NoiseModel:
 
     def look_at_tails(self) -> bool:
         """Drop outliers and mend the variances. Tell whether anything changed."""
-        changed, steadied, local = False, False, False
+        changed = False
         for _ in range(_MOST_ROUNDS):
-            if not has_heavy_tails(self.attempt):
+            if self.sharp_feature or not has_heavy_tails(self.attempt):
                 break
-            tails = explain_tails(self.attempt)
-            reweigh = (tails.steadied and not steadied) or (tails.local and not local)
-            if not (reweigh or tails.outliers.any()):
+            tails = explain_tails(self.attempt, as_given=not self.reweighed)
+            self.sharp_feature = tails.sharp_feature
+            if not (tails.notes or tails.outliers.any()):
                 break
-            data = self.attempt.with_errors(tails.errors) if reweigh else self.attempt.data
+            data = self.attempt.with_errors(tails.errors) if tails.notes else self.attempt.data
             absolute = not self.attempt.estimated
             self.attempt = self.attempt.refit(data.without(tails.outliers), absolute)
             self.outliers |= tails.outliers
-            changed, steadied, local = True, steadied or tails.steadied, local or tails.local
-        self.reweighed |= steadied or local
-        self.notes += [wording.STEADIED] * steadied + [wording.LOCAL] * local
+            self.notes += tails.notes
+            self.reweighed |= bool(tails.notes)
+            changed = True
         return changed
 
     def look_for_ripples(self) -> None:
-        """Start again from finer nodes, if the residuals call for that."""
-        finer = with_finer_start(self.attempt.choice, self.attempt.allowed)
-        if finer is not self.attempt.choice:
-            self.attempt = replace(self.attempt, choice=finer)
+        """Go on to finer nodes, if the fit was held back or its residuals call for that."""
+        attempt = self.attempt
+        allowed = replace(attempt.allowed, most_nodes=MOST_NODES)
+        if attempt.allowed.most_nodes < min(
+            2 * max(attempt.choice.solution.space.shape), MOST_NODES
+        ):
+            attempt = replace(attempt, allowed=allowed).refit(attempt.data)
+        finer = with_finer_start(attempt.choice, allowed)
+        if finer is not attempt.choice or attempt.allowed.most_nodes < MOST_NODES:
+            attempt = replace(attempt, allowed=allowed, choice=finer)
+        self.attempt = attempt
 
     def look_for_shared_noise(self) -> None:
         """Tell noise that neighbours share from ripples that the first nodes missed."""
@@ -79,11 +92,11 @@ class NoiseModel:
             self._adopt(shared, first)
             self._adopt(shared_noise(self.attempt, again=True) or shared, first)
             return
-        suspect = testable and D == 1 and suspect_memory(first)
-        remembered = remembered_noise(first) if suspect else None
-        self.look_for_ripples()
-        if remembered is not None and remembered[1] < self.attempt.choice.score:
-            self._adopt(remembered[0], first)
+        memory = remembered_noise(first) if testable and D == 1 and suspect_memory(first) else None
+        if not (memory and memory.complete and memory.score < first.choice.score):
+            self.look_for_ripples()
+        if memory and memory.score < self.attempt.choice.score:
+            self._adopt(memory.noise, first)
 
     def _adopt(self, shared: SharedNoise, first: Attempt) -> None:
         errors = shared.errors if first.estimated else np.maximum(shared.errors, first.errors)
@@ -112,7 +125,7 @@ class NoiseModel:
             notes.append(wording.kink(kink.axis, place, kink.spread * domain.span[kink.axis]))
         if self.correlation.any():
             notes.append(wording.correlated(self.correlation * domain.span))
-        return notes + self.notes
+        return notes + self.notes + [wording.SHARP] * self.sharp_feature
 
 
 def too_large_for_errors(chi2: float, dof: float) -> bool:
@@ -135,15 +148,30 @@ def model_noise(first: Attempt, tests_noise: bool, finds_kinks: bool) -> NoiseMo
     model = NoiseModel(first, np.zeros(n, dtype=bool), np.zeros(D))
     noisy = (tests_noise or finds_kinks) and bool(first.noisy.any())
     tests_noise, finds_kinks = tests_noise and noisy, finds_kinks and noisy
-    if tests_noise and D == 1:
-        model.look_for_spikes()
+    # Bad points would pass for shared noise, so that waits until they are gone.
+    postponed = tests_noise and has_heavy_tails(first)
+    if tests_noise and not postponed:
+        model.look_for_shared_noise()
+    else:
+        model.look_for_ripples()
     if finds_kinks:
         model.look_for_kinks()
-    if not tests_noise:
-        model.look_for_ripples()
-        return model
-    if model.look_at_tails() and finds_kinks:
-        model.look_for_kinks()
-    model.look_for_shared_noise()
-    model.widen()
+    if tests_noise and D == 1:
+        model.look_for_spikes()
+    if tests_noise and not model.correlation.any():
+        changed = model.look_at_tails()
+        if model.sharp_feature:  # wider errors would only round it off further
+            return model
+        if changed and finds_kinks:
+            model.look_for_kinks()
+        if changed or postponed:
+            model.look_for_shared_noise()
+        model.widen()
     return model
+
+
+def first_attempt(data: Measurements, absolute: bool, domain: Domain, allowed: Allowed) -> Attempt:
+    """Fit, but on a line do not yet go far in following what may be correlated noise."""
+    if len(domain.bounds) == 1:
+        allowed = replace(allowed, most_nodes=_FIRST_NODES)
+    return Attempt.of(data, absolute, domain, allowed)

@@ -8,7 +8,8 @@ from .tails import outlier_limit
 
 _STENCIL = 5  # points, through which a cubic is the null hypothesis
 _FEWEST_POINTS = 7
-_ISOLATED = 8.0  # times the roughness that is left around it, once the point is gone
+# A spike is this many times the roughness that is left without it. A step in the slope gives 2.6.
+_ISOLATED = 3.5
 _SUSPECT = 4.5  # standard deviations, for which a refit is worth trying
 
 
@@ -50,8 +51,8 @@ def _suspect(u: Array, slopes: Array, errors: Array, relative: bool) -> int | No
     place = int(np.argmax(overlap**2 / norm))
     height = overlap[place] / norm[place]
     left = rough - height * np.sum(rules * (windows == place), axis=1)
-    around = np.abs(windows[:, _STENCIL // 2] - place) <= _STENCIL
-    size, remains = abs(height) * np.sqrt(norm[place]), np.sqrt(np.mean(left[around] ** 2))
+    around = np.abs(windows[:, _STENCIL // 2] - place) <= _STENCIL // 2 + 1
+    size, remains = abs(height) * np.sqrt(norm[place]), np.linalg.norm(left[around])
     significant = relative or abs(height) > _SUSPECT * errors[place]
     inner = 0 < place < len(u) - 1
     return place if inner and significant and size > _ISOLATED * remains else None

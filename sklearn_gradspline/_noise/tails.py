@@ -7,9 +7,10 @@ from scipy import stats
 
 from .._inputs.arrays import variances_of
 from .._typing import Array, Mask
+from . import wording
 from .attempt import Attempt
 from .neighbours import Neighbours
-from .variances import MOST_NEIGHBOURS, local_errors, pooled, steadier_errors
+from .variances import MOST_NEIGHBOURS, local_errors, pooled, proportional_errors, steadier_errors
 
 _OUTLIER = 5.0  # standard deviations, or more if there are so many slopes that chance reaches that
 _FALSE_ALARM = 1e-3  # the share of clean fits in which any one test may fire
@@ -21,8 +22,9 @@ _FEWEST_SLOPES = 12  # with fewer, tails cannot be told from the bulk
 _FEWEST_FOR_VARIANCES = 40
 _COVERED = 0.5  # χ²/dof below which the errors cover whatever the tails are
 _KURTOSIS, _KURTOSIS_SIGMAS = 0.4, 4.5  # an excess that matters, and that is significant
-_CLUSTER_POOL, _CLUSTER_CHANCE = 8, 0.01  # neighbours, and how rarely so many are bad by chance
+_CLUSTER_POOL, _CLUSTER_CHANCE = 8, 0.05  # neighbours, and how rarely so many are bad by chance
 _SUSPECT = 3.0  # standard deviations, for a neighbour in a cluster
+_ROUNDED_OFF = 1.5  # times the local change of the fitted slope: what a rounded kink can miss by
 _NEIGHBOUR_FLOATS = 3e7  # in the table of neighbours
 _SAMPLE = 10**5  # pulls that are enough for a median
 
@@ -33,8 +35,9 @@ class Tails:
 
     outliers: Mask  #: (n,)
     errors: Array  #: (n, m)
-    steadied: bool  #: Whether the stated variances were pooled with their neighbours'.
-    local: bool  #: Whether the errors follow the local size of the residuals.
+    notes: list[str]  #: How the errors were mended, if they were.
+    #: Whether the tails are the misfit at a feature that is sharper than the points can show.
+    sharp_feature: bool
 
 
 def robust_scale(pulls: Array) -> float:
@@ -71,30 +74,45 @@ def _limit(attempt: Attempt, pulls: Array) -> float:
     return max(by_bulk if robust_scale(pulls) > doubt else 0.0, outlier_limit(len(pulls)))
 
 
-def explain_tails(first: Attempt) -> Tails:
-    """Fit robustly on the nodes of `first`, and judge every slope by what the others predict."""
-    data, enough = first.data, np.count_nonzero(first.noisy) >= _FEWEST_FOR_VARIANCES
-    most = int(np.clip(_NEIGHBOUR_FLOATS // len(data.X), 12, MOST_NEIGHBOURS))
+def explain_tails(first: Attempt, as_given: bool) -> Tails:
+    """Fit robustly on the nodes of `first`, and judge every slope by what the others predict.
+
+    Errors are mended only if they are still `as_given`.
+    """
+    mend = as_given and np.count_nonzero(first.noisy) >= _FEWEST_FOR_VARIANCES
+    most = int(np.clip(_NEIGHBOUR_FLOATS // len(first.data.X), 12, MOST_NEIGHBOURS))
     neighbours = Neighbours(first.choice.solution.obs.U, first.domain.periodic, most)
-    attempt, errors, steadied = first, first.errors, None
-    if enough and not data.cov_from_replicas and _varies(first):
+    attempt, errors, notes = first, first.errors, []
+
+    def adopt(better: Array | None, note: str) -> None:
+        nonlocal attempt, deviations, errors
+        if better is not None:
+            errors = np.maximum(better, first.floor)
+            attempt, deviations = _robust(first, attempt, errors)
+            notes.append(note)
+
+    if mend and not first.data.cov_from_replicas and _varies(first):
         # A fit by noisy weights passes through the points whose errors came out small.
         attempt, deviations = _robust(first, attempt, pooled(errors, neighbours))
-        steadied = steadier_errors(deviations, errors, neighbours)
-        errors = errors if steadied is None else steadied
-    attempt, deviations = _robust(first, attempt, errors)
-
-    local = local_errors(deviations, errors, neighbours) if enough else None
-    if local is not None:
-        errors = np.maximum(local, first.floor if first.estimated else errors)
+        adopt(steadier_errors(deviations, errors, neighbours), wording.STEADIED)
+    if not notes:
         attempt, deviations = _robust(first, attempt, errors)
-    limits = _limit(first, (deviations / errors)[first.noisy]) * errors
-    sizes = np.nan_to_num(np.abs(deviations) / np.maximum(limits, _OUTLIER * first.floor))
-    clustered = _clustered(sizes.max(axis=1), neighbours)
-    if clustered.any():  # a feature of the surface, and no accident: its misfit is its error
-        errors = np.where(clustered[:, None], np.fmax(errors, np.abs(deviations)), errors)
-    outliers = (sizes.max(axis=1) > 1) & ~clustered
-    return Tails(outliers, errors, steadied is not None, local is not None or bool(clustered.any()))
+    if mend and first.estimated:
+        slopes = first.data.grads - attempt.residuals
+        adopt(proportional_errors(deviations, errors, slopes), wording.PROPORTIONAL)
+
+    def sizes() -> Array:
+        """Return each point's largest deviation, in units of that of an outlier."""
+        limits = _limit(first, (deviations / errors)[first.noisy]) * errors
+        limits = np.maximum(limits, _OUTLIER * first.floor)
+        return np.nan_to_num(np.abs(deviations) / limits).max(axis=1)
+
+    sharp = _within_local_change(attempt, deviations, neighbours)
+    if _are_clustered(sizes(), sharp, neighbours):
+        return Tails((sizes() > 1) & ~sharp, errors, notes, sharp_feature=True)
+    if mend and (local := local_errors(deviations, errors, neighbours)) is not None:
+        adopt(local if first.estimated else np.maximum(local, errors), wording.LOCAL)
+    return Tails(sizes() > 1, errors, notes, sharp_feature=False)
 
 
 def _varies(attempt: Attempt) -> bool:
@@ -122,13 +140,19 @@ def _robust(first: Attempt, attempt: Attempt, errors: Array) -> tuple[Attempt, A
     return attempt, pulls * noise
 
 
-def _clustered(sizes: Array, neighbours: Neighbours) -> Mask:
-    """Mark the far points that have more suspect neighbours than chance would give them."""
+def _within_local_change(attempt: Attempt, deviations: Array, neighbours: Neighbours) -> Mask:
+    """Mark the points that miss the fit by less than its slope changes among their neighbours."""
+    around = (attempt.data.grads - attempt.residuals)[neighbours.nearest[:, :_CLUSTER_POOL]]
+    change = np.fmax.reduce(around, axis=1) - np.fmin.reduce(around, axis=1)
+    return np.nansum(deviations**2, axis=1) < _ROUNDED_OFF**2 * np.nansum(change**2, axis=1)
+
+
+def _are_clustered(sizes: Array, sharp: Mask, neighbours: Neighbours) -> bool:
+    """Whether the far points are mostly at sharp places, and beside others more than by chance."""
     suspect, far = sizes > _SUSPECT / _OUTLIER, sizes > 1
     pool = neighbours.nearest[:, :_CLUSTER_POOL]
     chance = stats.binom.sf(suspect[pool].sum(axis=1) - 1, pool.shape[1], suspect.mean())
-    core = far & (chance < _CLUSTER_CHANCE)
+    core = np.count_nonzero(suspect & sharp & (chance < _CLUSTER_CHANCE))
     # The points of one chance cluster all count each other, hence the allowance of two.
-    if stats.binom.sf(core.sum() - 3, far.sum(), _CLUSTER_CHANCE) > _FALSE_ALARM:
-        return np.zeros(len(sizes), dtype=bool)
-    return core | (far & core[pool].any(axis=1))
+    rare = stats.binom.sf(core - 3, suspect.sum(), _CLUSTER_CHANCE) < _FALSE_ALARM
+    return bool(rare and 2 * np.count_nonzero(far & sharp) > np.count_nonzero(far))

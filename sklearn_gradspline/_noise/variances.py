@@ -12,7 +12,8 @@ from .neighbours import Neighbours
 MOST_NEIGHBOURS = 96
 _POOLS = (10, 24)  # of neighbours, over which a stated variance is averaged
 _OWN_SHARES = (0.5, 0.25, 0.1, 0.03)  # that a point's own variance keeps
-_TREND_POOLS = (6, 12, 24, 48, MOST_NEIGHBOURS)
+_TREND_POOLS = (24, 48, MOST_NEIGHBOURS)
+_FLOORS = (0.03, 0.1, 0.3, 1.0)  # of the RMS slope: where noise stops falling with the slope
 _TREND_PRIOR = 1.0  # imaginary neighbours with the typical noise, which steady a local estimate
 _TREND_CAP = 4.0  # in pulls: one bad point must not make its neighbours look noisy
 _TAILS = np.array([2.5, 4.0, 8.0, 30.0])  # Student's ν: likelihoods allow for any of these
@@ -66,6 +67,22 @@ def local_errors(deviations: Array, errors: Array, neighbours: Neighbours) -> Ar
         return errors * np.sqrt(trend + 1e-200)
 
     return _best(deviations, errors, (option(k) for k in _TREND_POOLS if k <= neighbours.most))
+
+
+def proportional_errors(deviations: Array, errors: Array, slopes: Array) -> Array | None:
+    """Return errors that grow with the size of the fitted slope, if those do far better."""
+    known = np.isfinite(deviations)
+    sizes = np.where(known, np.abs(slopes) / errors, 0.0)
+    sizes /= np.maximum(
+        np.sqrt(np.sum(sizes**2, axis=0) / np.maximum(known.sum(axis=0), 1)), 1e-300
+    )
+
+    def option(floor: float) -> Array:
+        shape = errors * np.hypot(sizes, floor)
+        typical = np.ma.median(np.ma.masked_invalid(np.abs(deviations) / shape), axis=0)
+        return shape * np.ma.filled(typical, 1.0) / stats.norm.ppf(0.75) + 1e-150
+
+    return _best(deviations, errors, map(option, _FLOORS))
 
 
 def _best(deviations: Array, errors: Array, options: Iterator[Array]) -> Array | None:

@@ -12,8 +12,13 @@ STEADIED = (
     "The stated variances are themselves noisy, as if from few blocks, so each was pooled with "
     "its neighbours'."
 )
+PROPORTIONAL = "The noise grows with the slope, so the errors now do too."
+SHARP = (
+    "In places the slope changes faster than the points can show, as at a kink that no axis "
+    "follows. The misfit there was added to the error bars."
+)
 LOCAL = (
-    "The noise or the misfit is larger in some places than in others, so the errors now follow "
+    "The noise is larger in some places than in others, so the errors now follow "
     "the local size of the residuals."
 )
 _MOST_LISTED = 8  # outliers that are named

@@ -14,6 +14,8 @@ from .._typing import Array
 from ..exceptions import UndeterminedFitError
 from .placement import place_nodes
 
+#: The most nodes on one axis at which the smoothing is chosen, and that refinement reaches.
+MOST_NODES = 1025
 # A fourth-order penalty nearly doubles the work. It pays only where the observations and axes
 # are few enough for the surface between the points to matter.
 _FEW_OBSERVATIONS, _FEW_AXES = 20_000, 3
@@ -29,6 +31,7 @@ class Allowed:
     kinds: Sequence[AxisKind]
     smoothing: Array  #: NaN to choose it.
     signs: Sequence[int]
+    most_nodes: int = MOST_NODES  #: On one automatic axis.
 
     @property
     def automatic(self) -> list[int]:

@@ -8,11 +8,11 @@ from .._observations.observations import Observations
 from .._runtime.threads import one_blas_thread
 from .._solve.banded.problem import Problem, Solution, Tuning
 from ..exceptions import UndeterminedFitError
-from .allowed import Allowed
+from .allowed import MOST_NODES, Allowed
 from .choice import Choice
 from .leftovers import residuals_are_correlated
 from .node_counts import best_counts
-from .refinement import MOST_NODES, MOST_WORK, fit_on_nodes, refine
+from .refinement import MOST_WORK, fit_on_nodes, refine
 from .weights import tune
 
 # Beyond this, even one cubic piece has too many coefficients, 4^D. A straight one has 2^D.
@@ -60,7 +60,8 @@ def with_finer_start(choice: Choice, allowed: Allowed) -> Choice:
 
 
 def _refined(obs: Observations, allowed: Allowed, counts: Sequence[int]) -> Choice:
-    trial, resolved = refine(obs, allowed.build(obs, counts), allowed.automatic, allowed.smoothing)
+    space = allowed.build(obs, counts)
+    trial, resolved = refine(obs, space, allowed.automatic, allowed.smoothing, allowed.most_nodes)
     return Choice(trial.hedged(), allowed.signs, resolved, trial)
 
 

@@ -15,8 +15,8 @@ def residuals_are_correlated(solution: Solution, least_level: float = 1.0) -> bo
 
     χ² cannot show this when the noise level was itself taken from the residuals. Here each
     component's pulls are multiplied in pairs within small bins. The sum has to be both significant,
-    if their signs were random, and large: a correlation of about a third. Pulls whose mean square is
-    below `least_level` count as that large.
+    if their signs were random, and large: a correlation of about a third.
+    Pulls whose mean square is below `least_level` count as that large.
     """
     obs = solution.obs
     if obs.dense:

@@ -11,13 +11,12 @@ from .._solve.banded.problem import Problem, Solution
 from .._spline.layout import Cost
 from .._spline.space import Space
 from .._typing import Array
+from .allowed import MOST_NODES
 from .cell_needs import NARROWEST, carry_over, is_overresolved, is_resolved, rate_cells
 from .evidence import Trial, within_limits
 from .placement import halved, thinned
 from .weights import tune
 
-#: The most nodes on one axis at which the smoothing is chosen, and that refinement reaches.
-MOST_NODES = 1025
 #: The most work in one factorisation of an automatic space.
 MOST_WORK = 3.1e10
 _MOST_FLOATS = 2.5e8
@@ -30,7 +29,7 @@ _CLUSTER = 4  # times a cell's fair share of the points: more, and it is halved 
 
 
 def refine(
-    obs: Observations, space: Space, automatic: Sequence[int], smoothing: Array
+    obs: Observations, space: Space, automatic: Sequence[int], smoothing: Array, most_nodes: int
 ) -> tuple[Trial, bool]:
     """Fit, refining the `automatic` axes. Also tell whether the data were fully resolved."""
     for d in automatic:
@@ -46,7 +45,7 @@ def refine(
         for d in untouched:
             if is_overresolved(solution, d) and not space.axes[d].kind.kinks:
                 space = space.with_nodes(d, thinned(space.grids[d]))
-        finer = _finer(space, obs, needs)
+        finer = _finer(space, obs, needs, most_nodes)
         for d, nodes in finer.items():
             space = space.with_nodes(d, nodes)
         if space is solution.space:
@@ -90,7 +89,9 @@ def _with_clusters_split(obs: Observations, space: Space, d: int) -> Space:
         space = finer
 
 
-def _finer(space: Space, obs: Observations, needs: dict[int, Array]) -> dict[int, Array]:
+def _finer(
+    space: Space, obs: Observations, needs: dict[int, Array], most_nodes: int
+) -> dict[int, Array]:
     """Return new nodes for the axes in need, within the budget.
 
     If halving every needy cell is too much, fewer nodes are spread out afresh so that the cells
@@ -99,7 +100,7 @@ def _finer(space: Space, obs: Observations, needs: dict[int, Array]) -> dict[int
 
     def affordable(nodes: dict[int, Array]) -> bool:
         cost = Cost.like(space.axes, [len(nodes.get(d, x)) for d, x in enumerate(space.grids)])
-        short = all(len(x) <= MOST_NODES for x in nodes.values())
+        short = all(len(x) <= most_nodes for x in nodes.values())
         justified = cost.size <= _SPARE + obs.count / 3
         roomy = cost.floats < _MOST_FLOATS and fits_in_memory(_HELD * cost.floats)
         return short and justified and cost.work <= MOST_WORK and roomy

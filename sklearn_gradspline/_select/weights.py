@@ -20,6 +20,15 @@ _PRECISION_SMOOTHED, _PRECISION_PLAIN = 1e11, 1e24
 _LARGEST_STEP = 3.0  # in the log of a weight
 _TOLERANCE = 0.02  # in the score, where 1 is one standard deviation; looser for large fits
 _DECISIVE = 20.0  # the gain in score for which the stated errors are overruled
+_FEW_STEPS, _MOST_STEPS = 2, 60  # in one descent
+_CHEAP_WORK, _LOOSEST = 1e7, 25  # above this work the tolerance grows, up to so many times
+_SVD_WORK = 20  # times the cube of an axis's size
+_BACKTRACK = (1.0, 0.4, 0.1)  # shares of a step, in the order of trial
+_MOST_RESTARTS = 6
+# The change in the log of a noise scale that calls for a restart. Fixed smoothing is relative to
+# the noise, so it must settle fully. Automatic smoothing needs only to stay within its limits.
+_MOVED_FIXED, _MOVED_AUTOMATIC = 1e-3, 3.0
+_EXACT_EDGE = 1e3  # how far exact observations may outweigh the most precise noisy ones
 _WORK = 7e10  # factorisation work that one descent may use
 
 
@@ -45,6 +54,15 @@ def tune(problem: Problem, smoothing: Array, start: Tuning | None = None) -> Tri
             if loose.score < best.score - _DECISIVE and shortfall > POOR_FIT:
                 return loose
         return best
+
+
+def improve(problem: Problem, smoothing: Array, start: Tuning) -> Trial:
+    """Take a few steps towards the best weights, for a fit that will be repeated anyway."""
+    with one_blas_thread(problem.space.layout.cost.small):
+        limits = _limits(problem, start.scales, start.roughness is not None)
+        start = replace(start, scales=np.minimum(start.scales, limits))
+        free = np.array([group.noise != "stated" for group in problem.obs.groups])
+        return _descend(Evidence(problem, smoothing, start), free, np.log(limits), _FEW_STEPS)
 
 
 def nominal_scales(problem: Problem, smoothed: bool) -> Array:
@@ -99,17 +117,17 @@ def _limits(problem: Problem, scales: Array, smoothed: bool) -> Array:
     limits = np.where(stated, 1.0, CONTRAST * weakest / obs.mean_weights)
     # Exact observations beside noisy ones have to outweigh them, however precise those are.
     beside = [g.noise == "exact" and len(obs.groups) > 1 for g in obs.groups]
-    return np.minimum(limits, np.where(beside, 1e3, 1.0) * ceilings)
+    return np.minimum(limits, np.where(beside, _EXACT_EDGE, 1.0) * ceilings)
 
 
 def _settle(problem: Problem, smoothing: Array, start: Tuning) -> Trial:
     """Descend until the noise scales, on which the penalty's units depend, stay put."""
     groups, smoothed = problem.obs.groups, start.roughness is not None
-    free = np.array([group.noise != "stated" for group in groups]) | start.inflated & _stated(
-        problem
-    )
-    tolerance = 1e-3 if np.any(smoothing > 0) else 3.0
-    for _ in range(6):
+    free = np.array([group.noise != "stated" for group in groups])
+    if start.inflated:
+        free |= _stated(problem)
+    tolerance = _MOVED_FIXED if np.any(smoothing > 0) else _MOVED_AUTOMATIC
+    for _ in range(_MOST_RESTARTS):
         limits = _limits(problem, start.scales, smoothed)
         start = replace(start, scales=np.where(free, np.minimum(start.scales, limits), limits))
         trial = _descend(Evidence(problem, smoothing, start), free, np.log(limits))
@@ -119,7 +137,9 @@ def _settle(problem: Problem, smoothing: Array, start: Tuning) -> Trial:
     return trial
 
 
-def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Trial:
+def _descend(
+    evidence: Evidence, free_scales: Mask, log_limits: Array, most_steps: int = _MOST_STEPS
+) -> Trial:
     """Minimise the score by damped Newton steps.
 
     A general optimiser needs several times as many factorisations, as it cannot use the average
@@ -130,9 +150,11 @@ def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Trial:
     free = np.pad(free_scales, padding, constant_values=True)
     upper = np.pad(log_limits, padding, constant_values=np.inf)
     space = evidence.problem.space
-    work = space.layout.cost.work + 20 * sum(size**3 for size in space.shape)  # with the SVDs
-    tolerance = _TOLERANCE * np.clip(work / 1e7, 1, 25) if evidence.profiles else 1e-9
-    for _ in range(int(np.clip(_WORK / work, 2, 60))):
+    work = space.layout.cost.work + _SVD_WORK * sum(
+        size**3 for size in space.shape
+    )  # with the SVDs
+    tolerance = _TOLERANCE * np.clip(work / _CHEAP_WORK, 1, _LOOSEST) if evidence.profiles else 1e-9
+    for _ in range(int(np.clip(_WORK / work, _FEW_STEPS, most_steps))):
         if not free.any():
             break
         gradient = trial.gradient()
@@ -162,7 +184,7 @@ def _newton_step(gradient: Array, curvature: Array) -> Array:
 
 
 def _backtrack(evidence: Evidence, trial: Trial, step: Array, upper: Array) -> Trial | None:
-    for length in (1.0, 0.4, 0.1):
+    for length in _BACKTRACK:
         try:
             candidate = Trial(evidence, np.minimum(trial.theta + length * step, upper))
         except UndeterminedFitError:

@@ -40,11 +40,13 @@ class AxisPenalty:
             owners = np.r_[owners, len(cells) + cells]
         #: Rows whose squares make up the roughness, free of its cancellation on smooth splines.
         self.root = sparse.csr_array(sparse.vstack([rows_matrix(*t, axis.size) for t in terms]))
+        self.root_transposed = sparse.csr_array(self.root.T)
         #: For each row of `root`, the number of its weight in a flat (orders, cells) array.
         self.owners = owners
         squares = sparse.vstack([self._squares(*term) for term in terms])
         #: (orders · cells, pairs): the matrix that each weight multiplies.
         self.rough = rows_matrix(np.ones((len(owners), 1)), owners, owners[-1] + 1).T @ squares
+        self.rough_transposed = sparse.csr_array(self.rough.T)
         self.slope: Array = self._squares(*self._sample(1)).sum(axis=0)  #: (pairs,)
         self.base: Array = self._squares(*self._sample(0)).sum(axis=0) + _MU * self.slope
         self.base_matrix = sparse.csr_array((self.base, axis.pairs))
@@ -114,7 +116,8 @@ class Penalty:
         self.space, self.parts, self.epsilon = space, parts, epsilon
         self.weights = weights = [w.ravel() for w in weights]
         self._own = [
-            part.rough.T @ w + epsilon * part.slope for part, w in zip(parts, weights, strict=True)
+            part.rough_transposed @ w + epsilon * part.slope
+            for part, w in zip(parts, weights, strict=True)
         ]
 
     def stencil(self) -> Array:
@@ -157,7 +160,7 @@ class Penalty:
         rough = along(part.root, self._across(coef, d), d)[..., None]
         scale = changes[part.owners]
         scale = np.expand_dims(scale, [e for e in range(len(self.parts)) if e != d])
-        return along(part.root.T, rough * scale, d).reshape(self.space.size, -1)
+        return along(part.root_transposed, rough * scale, d).reshape(self.space.size, -1)
 
     def traces(self, stencil: Array) -> list[Array]:
         """Return the derivatives of tr(M P) by the weights."""

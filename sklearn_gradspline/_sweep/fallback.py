@@ -1,11 +1,84 @@
 """The bare sweep: the paper's fit where it can serve, and a smoothed one where it cannot."""
 
-from .._fitting.settings import Settings
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from .._fitting.fit import fit_surface
+from .._fitting.settings import Settings, resolve_domain
 from .._inputs.measurements import Measurements
-from .results import Rules
+from .._noise.paths import path_order
+from .._spline.functionals import Derivative, Difference
+from .._surface.support import Support
+from ..exceptions import FallbackWarning, UndeterminedFitError
+from .results import NoSurvivorError, Rules
 from .run import Splits, Swept, sweep
+
+_PROBES = 2000  # random places at which the box is tested for gaps
+_GAP = 0.02  # of the box, with no data nearby
+_FEW_POINTS = 200  # so few leave a plain spline too stiff, or free to swing, at no cost in χ²
+_POOR, _CHANCE = 1.5, 1e-3  # χ²/dof that calls for a second opinion, if it is this unlikely
+_APART = 2.0  # times the sweep's error: how far it may lie from the smoothed fit
+_MOST_COMPARED = 200  # points
 
 
 def paper_sweep(data: Measurements, paper: Settings, splits: Splits, rules: Rules) -> Swept:
-    """Run the paper's procedure."""
-    return sweep(data, paper, None, splits, rules)
+    """Run the paper's procedure, or else a sweep of smoothed fits, with a warning that says why."""
+    smoothed = replace(paper, boundary="free", smoothing="auto")
+    reason = _unsuitable(data, smoothed)
+    if reason is None:
+        try:
+            swept = sweep(data, paper, None, splits, rules)
+        except (NoSurvivorError, UndeterminedFitError):
+            reason = "none of its node sets is both determined and stable"
+        else:
+            reason = _second_opinion(swept, data, smoothed)
+            if reason is None:
+                return swept
+    # Smoothing keeps a fit from swinging, so instability is no reason to drop one.
+    swept = sweep(data, smoothed, None, splits, replace(rules, stability=None))
+    message = (
+        f"The paper's fit cannot serve these data: {reason}. The sweep used smoothed fits with "
+        "free ends. To choose for yourself, pass an estimator."
+    )
+    return replace(swept, doubts=[FallbackWarning(message), *swept.doubts])
+
+
+def _unsuitable(data: Measurements, smoothed: Settings) -> str | None:
+    """Return what is wrong with the layout of the points for a spline without a penalty."""
+    domain = resolve_domain(smoothed, data)
+    X = data.X[data.measured_rows()]
+    if not len(X):
+        return None
+    if np.any(X.min(axis=0) == X.max(axis=0)):
+        return "a column of X is constant"
+    U = np.unique(domain.to_unit(X[Support.thinned(len(X))]), axis=1)
+    if path_order(U) is not None:
+        return "the points lie along a path"
+    probes = np.random.default_rng(0).random((len(U), _PROBES))
+    empty = np.mean(~Support(U, domain.periodic, np.ones(len(U))).covers(probes))
+    return f"{empty:.0%} of the box has no points nearby" if empty > _GAP else None
+
+
+def _second_opinion(swept: Swept, data: Measurements, smoothed: Settings) -> str | None:
+    """Compare a sweep that fits poorly, or has few points, with one smoothed fit."""
+    chi2, dof = swept.results["chi2"][swept.best], swept.results["dof"][swept.best]
+    poor = chi2 > _POOR * dof and stats.chi2.sf(chi2, dof) < _CHANCE
+    if not poor and len(np.unique(data.X[: 100 * _FEW_POINTS], axis=0)) > _FEW_POINTS:
+        return None
+    other = fit_surface(data, smoothed)
+    if other.doubts:  # the fault is in the data, and the sweep's own warnings name it
+        return None
+    if poor:
+        return f"its χ²/dof is {chi2 / dof:.3g}"
+    U = swept.ensemble.domain.to_unit(data.X[:: 1 + len(data.X) // _MOST_COMPARED])
+    centre = U[:, [np.argmin(U.sum(axis=0))]]
+    change = Difference(Derivative.along(centre), Derivative.along(U))
+    gaps = swept.ensemble.value(change) - other.surface.value(change)
+    variances = swept.ensemble.variance(change)
+    apart = np.sqrt(np.mean(gaps**2) / max(np.mean(variances), 1e-300))
+    noticeable = np.std(gaps) > 1e-6 * np.std(other.surface.value(change))
+    if noticeable and apart > _APART:
+        return f"it lies {apart:.2g} of its own errors from a smoothed fit"
+    return None

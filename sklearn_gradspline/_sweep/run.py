@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._fitting.fit import with_covariance
+from .._fitting.fit import prepared
 from .._fitting.result import Fitted, NoiseFound
 from .._fitting.scattered import fit_scattered
 from .._fitting.settings import Settings, resolve, resolve_domain, resolve_reference
 from .._inputs.arrays import check_option
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
+from .._noise.repeats import average_repeats
+from .._noise.wording import noise_warning
 from .._observations.observations import observe
 from .._runtime.progress import with_progress
 from .._surface.ensemble import Ensemble
@@ -36,17 +38,33 @@ class Swept:
     members: dict[int, Fitted]  #: The survivors, by row.
     best: int  #: The row of greatest weight.
     noise: NoiseFound
-    findings: list[Warning]
+    doubts: list[Warning]
+    notes: list[str]
+
+    @property
+    def findings(self) -> list[Warning]:
+        """The warnings, which the caller may issue."""
+        return [*self.doubts, *noise_warning(self.noise.outliers, self.notes)]
 
 
 def sweep(
     data: Measurements, base: Settings, grid: list[Params] | None, splits: Splits, rules: Rules
 ) -> Swept:
     """Fit every candidate in `grid`, or the default ones, and average those that survive."""
+    if base.noise == "auto" and (repeats := average_repeats(data)):
+        swept = sweep(
+            repeats.means,
+            replace(base, absolute_sigma=True),
+            grid,
+            _of_means(splits, repeats.point),
+            rules,
+        )
+        noise = replace(swept.noise, outliers=swept.noise.outliers[repeats.point])
+        return replace(swept, noise=noise, notes=[*repeats.notes, *swept.notes])
     domain = _shared_domain(base, grid or [{}], data)
     reference, _ = resolve_reference(base, domain, data)
     base = replace(base, bounds=domain.bounds, reference_point=reference)
-    data = with_covariance(data, domain, base.resampling)
+    data = prepared(data, domain, base.resampling)
     pilot = _pilot(data, base, grid, domain)
     n, D = data.X.shape
     noise = NoiseFound(np.ones(data.grads.shape[1]), np.zeros(n, dtype=bool), np.zeros(D))
@@ -77,9 +95,17 @@ def sweep(
     surfaces = [member.surface for member in members.values()]
     ensemble = Ensemble(surfaces, results["weight"][list(members)], probing)
     # The pilot has judged the data. If it found nothing, the best member is judged.
-    findings = list(pilot.findings if pilot else [])
-    findings = findings or list(job.fit(candidates[best], data, judge=True).findings)
-    return Swept(ensemble, base, results, members, best, noise, findings)
+    judged = pilot if pilot and pilot.findings else job.fit(candidates[best], data, judge=True)
+    doubts, notes = list(judged.doubts), list(judged.notes)
+    return Swept(ensemble, base, results, members, best, noise, doubts, notes)
+
+
+def _of_means(splits: Splits, point: Index) -> Splits:
+    """Turn splits of raw samples into splits of their means. A mean goes with its first sample."""
+    first = np.unique(point, return_index=True)[1]
+    return [
+        (np.flatnonzero(np.isin(first, a)), np.flatnonzero(np.isin(first, b))) for a, b in splits
+    ]
 
 
 def _run(grid: list[Params], job: Job, rules: Rules) -> list[Outcome]:
