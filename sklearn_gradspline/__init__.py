@@ -1,6 +1,7 @@
 """Smooth surfaces with error bars, from noisy gradients at scattered points."""
 
 from . import datasets, exceptions, io
+from ._estimators.images import integrate_grid
 from ._estimators.instability import node_instability
 from ._estimators.regressor import GradientSplineRegressor
 from ._estimators.saving import reduce_by_public_name
@@ -24,6 +25,7 @@ __all__ = [
     "block_jackknife",
     "datasets",
     "exceptions",
+    "integrate_grid",
     "integrate_paths",
     "io",
     "node_instability",

@@ -8,6 +8,8 @@ from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
 from .._inputs.replicas import shrunk_covariance
 from .._noise.repeats import average_repeats
+from .._observations.image import as_image
+from .images import fit_image, takes_images
 from .result import Fitted
 from .scattered import fit_scattered
 from .settings import Settings, is_hair_thin, resolve
@@ -20,6 +22,9 @@ def fit_surface(data: Measurements, settings: Settings) -> Fitted:
         fitted = fit_surface(repeats.means, replace(settings, absolute_sigma=True))
         noise = replace(fitted.noise, outliers=fitted.noise.outliers[repeats.point])
         return replace(fitted, noise=noise, notes=[*repeats.notes, *fitted.notes])
+    if takes_images(setup) and (found := as_image(data, setup.domain)):
+        image, place = found
+        return fit_image(image, setup, lambda: data, lambda pixels: pixels.ravel()[place])
     return fit_scattered(prepared(data, setup.domain, settings.resampling), setup)
 
 

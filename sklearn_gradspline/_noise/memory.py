@@ -149,7 +149,7 @@ def _chain(
 
 
 def _power_at_zero(series: Array, n_parameters: float) -> tuple[float, int]:
-    """Return the variance of white noise with the same long waves, and an autoregression's order."""
+    """Return the variance of white noise with the same long waves, and the order used."""
     n = len(series)
     orders = range(1, min(_MOST_ORDER, n // _POINTS_PER_ORDER) + 1)
     lagged = np.array([series[lag:] @ series[: n - lag] for lag in range(orders[-1] + 1)]) / n

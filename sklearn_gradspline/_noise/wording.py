@@ -17,6 +17,10 @@ SHARP = (
     "In places the slope changes faster than the points can show, as at a kink that no axis "
     "follows. The misfit there was added to the error bars."
 )
+EDGES = (
+    "In places the slopes do not add up around a loop, as at a steep rim, a cliff or a crease. "
+    "Steps across such edges were trusted less. A jump in height that no slope shows stays unknown."
+)
 LOCAL = (
     "The noise is larger in some places than in others, so the errors now follow "
     "the local size of the residuals."

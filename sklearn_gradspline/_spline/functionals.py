@@ -10,10 +10,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from .._typing import Array, Index, Orders
+from .._typing import Array, Index, Mask, Orders
 from .axis import rows_matrix
 from .lattice import shared_lines
-from .space import MANY_POINTS, Space
+from .space import MANY_POINTS, Space, along_each
 
 
 def orders_along(D: int, *axes: int) -> Orders:
@@ -55,11 +55,19 @@ class Derivative(Functional):
     U: Array  #: (D, m)
     orders: Sequence[Orders]
     weights: Array  #: (orders, m), or (orders, 1) if the same at all points.
+    known_lattice: tuple[list[Array], Index] | None = None
 
     @classmethod
     def along(cls, U: Array, *axes: int) -> "Derivative":
         """Differentiate once along each of the given axes."""
         return cls(U, [orders_along(len(U), *axes)], np.ones((1, 1)))
+
+    @classmethod
+    def on_lattice(cls, lines: list[Array], place: Index) -> "Derivative":
+        """Return S at some flat places on a lattice."""
+        index = np.unravel_index(place, [len(line) for line in lines])
+        U = np.array([line[i] for line, i in zip(lines, index, strict=True)])
+        return replace(cls.along(U), known_lattice=(lines, place))
 
     @property
     def mass(self) -> float:
@@ -71,12 +79,12 @@ class Derivative(Functional):
 
     def __getitem__(self, rows: slice | Index) -> Self:
         weights = self.weights if self.weights.shape[1] == 1 else self.weights[:, rows]
-        return replace(self, U=self.U[:, rows], weights=weights)
+        return replace(self, U=self.U[:, rows], weights=weights, known_lattice=None)
 
     @cached_property
     def lattice(self) -> tuple[list[Array], Index] | None:
         """The lattice on which the points lie, if they are many, and their places on it."""
-        return shared_lines(self.U) if len(self) > MANY_POINTS else None
+        return self.known_lattice or (shared_lines(self.U) if len(self) > MANY_POINTS else None)
 
     def matrix(self, space: Space) -> sparse.csr_array:
         """Return the design matrix."""
@@ -163,6 +171,24 @@ class Quadrature(Functional):
 
 
 @dataclass(frozen=True, eq=False)
+class LatticeMean(Functional):
+    """The mean of S over some sites of a lattice."""
+
+    lines: list[Array]
+    sites: Mask
+
+    @property
+    def mass(self) -> float:
+        """1."""
+        return 1.0
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the mean of the design matrix's rows."""
+        designs = [axis.design(u).T for axis, u in zip(space.axes, self.lines, strict=True)]
+        return sparse.csr_array(along_each(designs, self.sites / self.sites.sum()).reshape(1, -1))
+
+
+@dataclass(frozen=True, eq=False)
 class BoxMean(Functional):
     """The exact mean of one derivative over a box about each point."""
 
@@ -181,7 +207,7 @@ class BoxMean(Functional):
         m = len(self)
         values, columns = np.ones((m, 1)), np.zeros((m, 1), dtype=np.intp)
         for axis, u, width, nu in zip(space.axes, self.U, self.widths, self.orders, strict=True):
-            local, members = _padded_rows(axis.means(u - width / 2, u + width / 2, nu))
+            local, members = padded_rows(axis.means(u - width / 2, u + width / 2, nu))
             values = (values[:, :, None] * local[:, None, :]).reshape(m, -1)
             columns = (columns[:, :, None] * axis.size + members[:, None, :]).reshape(m, -1)
         matrix = rows_matrix(values, columns, space.size)
@@ -189,9 +215,9 @@ class BoxMean(Functional):
         return matrix
 
 
-def _padded_rows(matrix: Any) -> tuple[Array, Index]:
+def padded_rows(matrix: Any) -> tuple[Array, Index]:
     """Return the (m, w) values and columns of a CSR matrix, with short rows padded by zeros."""
-    slot = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
+    slot = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max(initial=0))
     real = slot < matrix.indptr[1:, None]
     slot = np.where(real, slot, 0)
     return matrix.data[slot] * real, matrix.indices[slot]

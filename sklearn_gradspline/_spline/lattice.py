@@ -19,7 +19,10 @@ def shared_lines(U: Array) -> tuple[list[Array], Index] | None:
     sample = U[:, np.random.default_rng(0).integers(n, size=_SAMPLE)] if n > _SAMPLE else U
     if D == 1 or prod(len(np.unique(u)) for u in sample) > _MOST_EMPTY * n:
         return None
-    lines = [np.unique(u) for u in U]
+    lines = []
+    for u, some in zip(U, sample, strict=True):  # sorting only what the sample missed is faster
+        line = np.unique(some)
+        lines.append(np.union1d(line, u[line.take(np.searchsorted(line, u), mode="clip") != u]))
     if prod(map(len, lines)) > _MOST_EMPTY * n:
         return None
     place: Index = np.zeros(n, dtype=np.intp)

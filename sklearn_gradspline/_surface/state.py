@@ -1,15 +1,18 @@
 """A surface as plain arrays, lists and dicts. docs/saving.md describes them."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._inputs.domain import Domain
+from .._observations.image import Sites
 from .._spline.axis import Axis
 from .._spline.kind import AxisKind
 from .._spline.space import Space
+from .coarse_errors import LongWaves
+from .grid_errors import Waves
 from .support import Support
 from .surface import Surface
 from .uncertainty import Banded, LowRank, Uncertainty
@@ -55,7 +58,11 @@ def _space(axes: list[State]) -> Space:
 
 
 def _source_state(source: Uncertainty, usual: Space) -> State:
-    state: State = {} if source.space is usual else {"axes": _axes_state(source.space)}
+    if isinstance(source, Waves | LongWaves):
+        state = {field.name: getattr(source, field.name) for field in fields(source)}
+        kind = "waves" if isinstance(source, Waves) else "long waves"
+        return {**state, "kind": kind, "sites": list(map(asdict, source.sites))}
+    state = {} if source.space is usual else {"axes": _axes_state(source.space)}
     if isinstance(source, Banded):
         return {**state, "kind": "banded", "precisions": source.precisions}
     assert isinstance(source, LowRank)
@@ -71,6 +78,9 @@ def _source_state(source: Uncertainty, usual: Space) -> State:
 
 
 def _source(state: State, usual: Space) -> Uncertainty:
+    if "sites" in state:
+        arguments = {**state, "sites": tuple(Sites(**axis) for axis in state["sites"])}
+        return (Waves if arguments.pop("kind") == "waves" else LongWaves)(**arguments)
     space = _space(state["axes"]) if "axes" in state else usual
     if state["kind"] == "banded":
         return Banded(space, state["precisions"])

@@ -1,0 +1,128 @@
+"""Smoothing on a grid: measure the signal and the noise at each wavelength, and keep the signal.
+
+The residuals of the least-squares heights are the curl of the steps, which is pure noise. All
+tables have one entry for each bin of waves. Powers are those of the weighted steps, in which
+white noise is about 1 at every wavelength.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import stats
+
+from .._solve.grid.pixels import Pixels
+from .._solve.grid.poisson import mean_weights
+from .._solve.grid.steps import Steps, noise_gain, signal_gain
+from .._typing import Array, Index
+
+_SHELL_WAVES = 250  # the fewest from which a noise level is taken: that gives it to 9%
+_CHANCE = 1e-5  # for one shell or bin
+_DIFFERS = 1.25  # times: a smaller difference between noise levels is ignored
+_LEAST_GAIN = 0.35  # of the rule, by which unseen signal is inferred from what was seen
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What white noise does on one grid, under one set of weights."""
+
+    pixels: Pixels
+    steps: Steps
+
+    @cached_property
+    def _shares(self) -> Array:
+        """(D, *bins): how much of a wave is told by the steps along each axis."""
+        k = self.pixels.bin_wavenumbers
+        parts = np.einsum("d,d...->d...", mean_weights(self.steps), np.sin(k / 2) ** 2)
+        return parts / np.maximum(parts.sum(axis=0), 1e-300)
+
+    @cached_property
+    def fill(self) -> float:
+        """The share of the steps that exist."""
+        return float(np.mean([np.count_nonzero(w) / np.size(w) for w in self.steps.weights]))
+
+    @cached_property
+    def in_heights(self) -> Array:
+        """The power of unit noise in the least-squares heights."""
+        gains = noise_gain(self.pixels.bin_wavenumbers, self.steps.rule) ** 2
+        return np.sum(self._shares * gains, axis=0)
+
+    @cached_property
+    def in_residuals(self) -> Array:
+        """The power of unit noise in the residuals, over all axes."""
+        gains = noise_gain(self.pixels.bin_wavenumbers, self.steps.rule) ** 2
+        return np.sum((1 - self._shares) * gains, axis=0)
+
+    @cached_property
+    def response(self) -> Array:
+        """The share of a true wave that the least-squares heights show."""
+        gains = signal_gain(self.pixels.bin_wavenumbers, self.steps.rule)
+        return np.sum(self._shares * gains, axis=0)
+
+    @cached_property
+    def shells(self) -> Index:
+        """Groups of bins of about one wavelength, each with enough waves to give a noise level."""
+        radius = np.sqrt(np.sum(self.pixels.bin_wavenumbers**2, axis=0))
+        octave = np.unique(np.floor(np.log2(np.maximum(radius, 1e-9))), return_inverse=True)[1]
+        counts = np.bincount(octave.ravel(), self.pixels.bin_counts.ravel()) * self.fill
+        first = min(int(np.searchsorted(np.cumsum(counts), _SHELL_WAVES)), len(counts) - 1)
+        return np.maximum(octave.reshape(radius.shape) - first, 0)
+
+    def power(self, images: list[Array]) -> Array:
+        """Return the mean power of images of weighted steps, summed over the axes."""
+        total = np.zeros(self.pixels.bin_counts.shape)
+        for image in images:
+            waves = self.pixels.waves(image)
+            total += self.pixels.bin_sums(np.square(waves, out=waves))
+        return total / (self.pixels.bin_counts * self.fill)
+
+    def by_shell(self, power: Array, expected: Array) -> tuple[Array, Array]:
+        """Return each shell's ratio of two powers, and the degrees of freedom behind it."""
+        shells, counts = self.shells.ravel(), self.pixels.bin_counts
+
+        def total(table: Array) -> Array:
+            return np.bincount(shells, (counts * table).ravel()) + 1e-300
+
+        dof = self.fill * total(expected) ** 2 / total(expected**2)
+        return total(power) / total(expected), np.maximum(dof, 1.0)
+
+    def noise_levels(self, residuals: list[Array]) -> tuple[Array, Array]:
+        """Return each shell's noise and degrees of freedom. They are pooled, if they agree."""
+        levels, dof = self.by_shell(self.power(residuals), self.in_residuals)
+        pooled = np.average(levels, weights=dof)
+        if np.any(exceeds(levels, pooled, dof) | exceeds(pooled, levels, dof)):
+            return levels, dof
+        return np.full(len(levels), pooled), np.full(len(levels), dof.sum())
+
+    def filter(self, power: Array, noise: Array, cautious: Array) -> tuple[Array, Array]:
+        """Return the share of each wave to keep, and the power of the signal.
+
+        `power` and `noise` are those in the heights. The filter assumes only the `cautious` noise.
+        """
+        counts = np.maximum(self.pixels.bin_counts * self.fill, 1.0)
+        # James and Stein's factor: with it, shrinking never loses on average, whatever the signal.
+        sure = np.maximum(counts - 2, 0.0) / counts
+        signal = np.maximum(power - sure * noise, 0.0)
+        return signal / np.maximum(signal + sure * cautious, 1e-300), signal
+
+    def error_power(self, kept: Array, signal: Array, noise: Array) -> Array:
+        """Return the power of the error: noise that was kept, and signal that was lost."""
+        doubt = noise * np.minimum(np.sqrt(0.5 / self.pixels.bin_counts), 1.0) * (kept < 0.5)
+        true = (signal + doubt) / np.maximum(self.response, _LEAST_GAIN) ** 2
+        return kept**2 * noise + (1 - kept * self.response) ** 2 * true
+
+    def n_parameters(self, kept: Array) -> float:
+        """Return the effective number of heights."""
+        return float(self.fill * np.sum(kept * self.pixels.bin_counts))
+
+    def n_clear(self, power: Array, noise: Array) -> float:
+        """Count the waves in which signal clearly outweighs noise, as a measure of detail."""
+        counts = self.pixels.bin_counts
+        clear = (power > 2 * noise) & exceeds(power, noise, counts * self.fill)
+        return float(np.sum(counts * clear))
+
+
+def exceeds(level: Array | float, other: Array | float, dof: Array | float) -> np.ndarray:
+    """Whether a noise level lies above another by enough to matter, and not by chance."""
+    ratio = np.divide(level, np.maximum(other, 1e-300))
+    return (ratio > _DIFFERS) & (stats.chi2.sf(ratio * dof, dof) < _CHANCE)
