@@ -86,7 +86,9 @@ def _best_unit(misfit: Callable[[Array], float], labels: list[str], d: int) -> t
     reach = np.log(_LARGEST_FACTOR)
     coarse = min(np.linspace(-reach, reach, 19), key=scaled)
     best = minimize_scalar(scaled, bounds=(coarse - 1, coarse + 1), options={"xatol": 0.01})
-    if not np.log(_LEAST_FACTOR) < abs(best.x) < reach - 1:
+    # If a larger factor does as well, one component alone merely is a gradient.
+    distinct = scaled(best.x + np.sign(best.x)) > best.fun + np.log(_HELPS)
+    if not (distinct and np.log(_LEAST_FACTOR) < abs(best.x) < reach - 1):
         return np.inf, ""
     cause = (
         f"It becomes one if component {labels[d]} is multiplied by {np.exp(best.x):.3g}, relative "

@@ -1,9 +1,11 @@
 """A fit by the grid solver."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
+from scipy import sparse
 
 from .._checks.diagnosis import NOT_A_GRADIENT, describe_chi2, far_too_large, is_poor
 from .._noise import images, wording
@@ -13,9 +15,9 @@ from .._noise.pieces import pieces_of_image
 from .._observations.image import Image
 from .._select.spectrum import Spectrum, exceeds
 from .._solve.grid.pixels import Pixels, pixels_at
-from .._solve.grid.poisson import Heights, mean_weights, residuals, solve
-from .._solve.grid.steps import Steps, differences, make_steps
-from .._spline.space import along_each
+from .._solve.grid.poisson import Heights, continued, mean_weights, residuals, solve
+from .._solve.grid.steps import Steps, ahead, differences, make_steps
+from .._spline.space import Space, along_each
 from .._surface.coarse_errors import LongWaves
 from .._surface.grid_errors import Waves
 from .._surface.support import Support
@@ -28,6 +30,7 @@ from .result import Fitted, NoiseFound
 from .settings import Setup
 
 _LEAST_LINKED = 0.7  # steps for each slope: with fewer, the pixels are better taken as scattered
+_CUTTING_ROUNDS = 3
 _MOST_HATS = 1100  # on the coarse mesh of the errors
 _NOISELESS = 1e-4  # of the RMS step: estimated noise below this is the rule's own error
 _MATTERS = 1.4  # times the overall noise, at the longest waves: then neighbours share it
@@ -64,8 +67,13 @@ class GridFit:
                 suspects = images.misfit_pixels(image, steps)
         if suspects is None or not setup.tests_noise:
             return cls(image, setup, variances, steps, bad, suspects is not None)
-        steps = images.across_edges(image, steps, suspects)
-        return cls(image, setup, variances, steps, bad, True, [wording.EDGES])
+        doubted = images.across_edges(image, steps, suspects)
+        fit = cls(image, setup, variances, doubted, bad, True, [wording.EDGES])
+        for _ in range(_CUTTING_ROUNDS):
+            if (cut := images.cut_edges(steps, fit.steps, fit.residuals)) is None:
+                break
+            fit = replace(fit, steps=cut)
+        return fit
 
     @property
     def pixels(self) -> Pixels:
@@ -81,22 +89,20 @@ class GridFit:
     def heights(self) -> Heights:
         """The least-squares heights."""
         solved = solve(self.pixels, self.steps)
-        if solved.image is not None:
-            return solved
-        return replace(solved, image=self.pixels.waves(solved.waves, back=True))
+        return solved if self.image.known is None else continued(self.pixels, self.image, solved)
 
     def _weighed(self, steps: list[Array]) -> list[Array]:
         return [step * np.sqrt(w) for step, w in zip(steps, self.steps.weights, strict=True)]
 
     @cached_property
-    def _residuals(self) -> list[Array]:
-        assert self.heights.image is not None
+    def residuals(self) -> list[Array]:
+        """The differences of the heights less the steps."""
         return residuals(self.pixels, self.steps, self.heights.image)
 
     @cached_property
     def measured_levels(self) -> tuple[Array, Array]:
         """The noise in each shell of wavelengths, over `variances`, and its degrees of freedom."""
-        return self.spectrum.noise_levels(self._weighed(self._residuals))
+        return self.spectrum.noise_levels(self._weighed(self.residuals))
 
     @cached_property
     def _stated_level(self) -> float | None:
@@ -147,7 +153,7 @@ class GridFit:
         levels = self.measured_levels[0]
         if not self.steps.even and (self.sharp or any(map(np.ndim, self.variances))):
             # Heights are as noisy as the worse pixels make them, whatever weight those have.
-            parts = zip(self._residuals, self.steps.weights, usual, strict=True)
+            parts = zip(self.residuals, self.steps.weights, usual, strict=True)
             plain = [residual * (w > 0) * np.sqrt(mean) for residual, w, mean in parts]
             levels = (
                 levels
@@ -155,11 +161,6 @@ class GridFit:
                 else np.minimum(self.spectrum.noise_levels(plain)[0], 2 * levels)
             )
         return power, levels[self.spectrum.shells] * self.spectrum.in_heights
-
-    @property
-    def detail(self) -> float:
-        """The number of waves in which the signal stands clear of the noise."""
-        return self.spectrum.n_clear(*self._power)
 
     def explained_by(self, heights: Array) -> bool:
         """Whether other heights differ from the least-squares ones by no more than noise."""
@@ -187,7 +188,9 @@ class GridFit:
         coef = zero_at_reference(setup, pixels.space, coef)
 
         noise = self.levels[spectrum.shells] * spectrum.in_heights
-        errors = self._uncertainty(spectrum.error_power(kept, signal, noise), kept)
+        errors = self._uncertainty(
+            spectrum.error_power(kept, signal, self._signal_inside(signal), noise), kept
+        )
         surface = Surface(
             setup.domain, pixels.space, coef, setup.reference_value, setup.reference, errors
         )
@@ -204,11 +207,10 @@ class GridFit:
         """Add what the grid has shown of the data to a fit of them."""
         sources, notes = list(fitted.surface.uncertainty), list(self.notes)
         lines = [axis.positions() for axis in self.image.sites]
-        if self.setup.tests_noise and self.image.known is not None:
-            if pieces := pieces_of_image(self.image.filled, lines, self.image.periodic):
-                assert self.heights.image is not None
-                sources.append(pieces.uncertainty(np.ptp(self.heights.image[self.image.filled])))
-                notes.append(pieces.describe(self.setup.domain))
+        masked = self.setup.tests_noise and self.image.known is not None
+        if masked and (pieces := pieces_of_image(self.image.filled, lines, self.image.periodic)):
+            sources.append(pieces.uncertainty(np.ptp(self.heights.image[self.image.filled])))
+            notes.append(pieces.describe(self.setup.domain))
         doubts, found = self._doubts(), self.found()
         if found.correlation.any() and not self.sharp:
             notes.append(wording.correlated(found.correlation))
@@ -254,34 +256,53 @@ class GridFit:
         scale = np.sqrt(self.levels[0] * np.array([np.ravel(v)[0] for v in self.variances]) / units)
         lengths = np.zeros(len(spacing))
         if self.correlated and not self.sharp:
-            lengths = correlation_lengths(np.array(self._weighed(self._residuals))) * spacing
+            lengths = correlation_lengths(np.array(self._weighed(self.residuals))) * spacing
         bad = np.zeros(self.image.shape, dtype=bool) if self.bad is None else self.bad
         return NoiseFound(scale, bad.ravel(), lengths)
 
+    def slopes_of(self, space: Space, coef: Array) -> Iterator[Array]:
+        """Yield the images that a spline would give without noise."""
+        sites, widths = self.image.sites, self.image.widths
+
+        def design(d: int, nu: int) -> sparse.csr_array:
+            u, half = sites[d].positions(), widths[d] * sites[d].step / 2
+            axis = space.axes[d]
+            return (axis.means(u - half, u + half, nu) if half else axis.design(u, nu)) * sites[
+                d
+            ].step ** nu
+
+        for d in range(len(sites)):
+            designs = [design(e, int(e == d)) for e in range(len(sites))]
+            yield along_each(designs, coef.reshape(space.shape))
+
     def chi2(self, surface: Surface) -> tuple[float, int]:
         """Return χ² of the slopes at the pixels, and their number."""
-        chi2, count, space = 0.0, 0, surface.space
-        variances = self.image.variances or [self.levels[0] * v for v in self.variances]
-        for d, (slope, variance) in enumerate(zip(self.image.slopes, variances, strict=True)):
-            designs = [
-                axis.means(
-                    *(s.positions() + side * w * s.step for side in (-0.5, 0.5)), int(e == d)
-                )
-                if w
-                else axis.design(s.positions(), int(e == d))
-                for e, (axis, s, w) in enumerate(
-                    zip(space.axes, self.image.sites, self.image.widths, strict=True)
-                )
-            ]
-            designs[d] = designs[d] * self.image.sites[d].step
-            squares = along_each(designs, surface.coef.reshape(space.shape))
-            squares -= slope
+        image, chi2, count = self.image, 0.0, 0
+        variances = image.variances or [self.levels[0] * v for v in self.variances]
+        for d, squares in enumerate(self.slopes_of(surface.space, surface.coef)):
+            squares -= image.slopes[d]
             np.square(squares, out=squares)
-            if self.image.known is not None:
-                squares *= self.image.known[d]
-            chi2 += np.sum(squares / variance) if np.ndim(variance) else squares.sum() / variance
-            count += slope.size if self.image.known is None else int(self.image.known[d].sum())
+            if image.known is not None:
+                squares *= image.known[d]
+            chi2 += (
+                np.sum(squares / variances[d])
+                if np.ndim(variances[d])
+                else squares.sum() / variances[d]
+            )
+            count += squares.size if image.known is None else int(image.known[d].sum())
         return float(chi2), count
+
+    def _signal_inside(self, signal: Array) -> Array:
+        """Return the signal's power where it was measured. Gaps and cliffs add to the heights'."""
+        if self.steps.even:
+            return signal
+        bends = []
+        for d, (rises, weights) in enumerate(
+            zip(self.steps.rises, self.steps.weights, strict=True)
+        ):
+            both = np.minimum(np.minimum(weights, ahead(weights, d)), mean_weights(self.steps)[d])
+            bends.append(differences(rises, d, True) * np.sqrt(both))
+        return np.minimum(signal, self.spectrum.from_bends(bends, self._power[1]))
 
     def _uncertainty(self, power: Array, kept: Array) -> list[Uncertainty]:
         sites, usual = self.image.sites, mean_weights(self.steps)

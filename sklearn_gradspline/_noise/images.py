@@ -19,14 +19,17 @@ _PATCH = 2**16  # pixels that are enough to tell the levels and the rule
 _QUARTILE = stats.norm.ppf(0.75)
 _NOISELESS = 1e-7  # of the RMS slope: noise is taken to be at least this
 _CLEARLY_LESS = 0.93  # of the curl's variance, for slopes to count as central differences
+_LONG_WAVES = 1.5  # pixels over which the curl is blurred for that
 _RUN = 8  # loops, summed along one axis to bring out the noise of that component
 _FEWEST_RUNS = 50
 _SAME_LEVEL = 2.0  # in the variance: components that are closer share one level
 _FAR = 7.0  # standard deviations of a loop
 _SMALL_MISFIT = 1e-3  # of the RMS slope: a loop that misses by less harms nothing
+_ROUGH_MISFIT = 2.0  # times the usual change of the slope between neighbours
 _ALONE = 6.0  # times the scatter of its neighbours: a pixel that lies further off is bad
 _STEEP = 3.0  # times the usual change of the slope between neighbours
-_LEAST_WEIGHT = 1e-5  # of its own: a step across an edge keeps this much
+_LEAST_WEIGHT = 1e-8  # of its own: a step across an edge keeps this much
+_DOUBTED = 0.3  # of its own weight: a step with less lies on an edge
 _ZERO_SIDE = 4  # pixels: a block of exact zeros this wide is no accident
 
 
@@ -81,16 +84,21 @@ def _loop_gains(rule: float) -> tuple[float, Array]:
 
 
 def step_rule(image: Image) -> float:
-    """Tell true derivatives from central differences, by which rule leaves less curl."""
+    """Tell true derivatives from central differences, by which rule leaves less curl.
+
+    Only long waves count. No rule is right for the shortest, and both pass the same noise.
+    """
     patch, sizes = _patch(image), {}
     variances = patch.variances or [np.asarray(1.0)] * len(patch.shape)
     for rule in (DERIVATIVES, DIFFERENCES):
         curl, variance = loops(make_steps(patch, variances, rule), patch.periodic, 0, 1)
-        pulls = np.abs(curl / np.sqrt(variance))[np.isfinite(variance)]
-        capped = np.minimum(pulls, 3 * _spread(pulls))
-        sizes[rule] = np.sum(capped**2) / _loop_gains(rule)[0]
-    bar = _CLEARLY_LESS * (1 - 3 / np.sqrt(max(len(pulls), 9)))
-    return DIFFERENCES if sizes[DIFFERENCES] < bar * sizes[DERIVATIVES] else DERIVATIVES
+        pulls = np.where(np.isfinite(variance), curl / np.sqrt(variance), np.nan)
+        for d in (0, 1):
+            pulls = ndimage.gaussian_filter1d(pulls, _LONG_WAVES, d, truncate=3.0)
+        sizes[rule] = _spread(pulls) ** 2
+    chance = _LONG_WAVES * 8 / np.sqrt(max(np.count_nonzero(np.isfinite(pulls)), 1))
+    clearly = sizes[DIFFERENCES] < (_CLEARLY_LESS - chance) * sizes[DERIVATIVES]
+    return DIFFERENCES if clearly else DERIVATIVES
 
 
 def first_variances(image: Image, rule: float, spacing: Array) -> list[Array]:
@@ -106,7 +114,7 @@ def first_variances(image: Image, rule: float, spacing: Array) -> list[Array]:
 
 
 def _component_levels(patch: Image, rule: float, spacing: Array) -> Array:
-    """Return the relative variance of each component: the same in the user's units, if it may be."""
+    """Return the relative variance of each component: equal in the user's units, if it may be."""
     D = len(spacing)
     steps = make_steps(patch, [np.asarray(1.0)] * D, rule)
     along, across = _loop_gains(rule)[1]
@@ -134,14 +142,18 @@ def _component_levels(patch: Image, rule: float, spacing: Array) -> Array:
 
 def misfit_pixels(image: Image, steps: Steps) -> Mask | None:
     """Mark the corners of the loops that are far from closing, if there are any."""
-    marked, signal = None, max(_spread(slope) for slope in image.slopes)
+    marked = None
     for a, b in combinations(range(len(image.shape)), 2):
         curl, variance = loops(steps, image.periodic, a, b)
         pulls = curl if steps.even else curl / np.sqrt(variance)
         limit = _FAR * _spread(pulls)
         if max(pulls.max(), -pulls.min()) <= limit:
             continue
-        far = (np.abs(pulls) > limit) & (np.abs(curl) > _SMALL_MISFIT * signal)
+        # On a rough surface the rule itself misses by a part of the usual change in slope.
+        patch = _patch(image)
+        roughness = max(_spread(np.diff(patch.slopes[d], axis=d)) for d in (a, b))
+        harmless = max(_SMALL_MISFIT * max(map(_spread, patch.slopes)), _ROUGH_MISFIT * roughness)
+        far = (np.abs(pulls) > limit) & (np.abs(curl) > harmless)
         for d in (a, b):
             far |= np.roll(far, 1, d)
         marked = far if marked is None else marked | far
@@ -182,6 +194,19 @@ def across_edges(image: Image, steps: Steps, suspects: Mask) -> Steps:
         doubt = np.maximum(change - _STEEP * _spread(change), 0.0) * (suspects | ahead(suspects, d))
         weights.append(exists * weight * np.maximum(1 / (1 + weight * doubt**2), _LEAST_WEIGHT))
     return replace(steps, weights=weights)
+
+
+def cut_edges(plain: Steps, doubted: Steps, residuals: list[Array]) -> Steps | None:
+    """Trust the doubted steps only as far as the heights follow them. None if little changes.
+
+    A cliff may be far higher than the change in slope that gave it away.
+    """
+    weights, changed = [], False
+    for full, less, residual in zip(plain.weights, doubted.weights, residuals, strict=True):
+        least = full * np.maximum(1 / (1 + full * residual**2), _LEAST_WEIGHT)
+        weights.append(np.where(less < _DOUBTED * full, np.minimum(less, least), less))
+        changed |= bool(np.any(weights[-1] < _DOUBTED**2 * less))
+    return replace(doubted, weights=weights) if changed else None
 
 
 def blank_region(image: Image) -> Mask | None:

@@ -68,6 +68,11 @@ class Spectrum:
         first = min(int(np.searchsorted(np.cumsum(counts), _SHELL_WAVES)), len(counts) - 1)
         return np.maximum(octave.reshape(radius.shape) - first, 0)
 
+    def shell_at(self, wavenumber: float) -> int:
+        """Return the shell in which waves of this length lie."""
+        radius = np.sqrt(np.sum(self.pixels.bin_wavenumbers**2, axis=0))
+        return int(self.shells.flat[np.argmin(np.abs(radius - wavenumber))])
+
     def power(self, images: list[Array]) -> Array:
         """Return the mean power of images of weighted steps, summed over the axes."""
         total = np.zeros(self.pixels.bin_counts.shape)
@@ -105,21 +110,23 @@ class Spectrum:
         signal = np.maximum(power - sure * noise, 0.0)
         return signal / np.maximum(signal + sure * cautious, 1e-300), signal
 
-    def error_power(self, kept: Array, signal: Array, noise: Array) -> Array:
-        """Return the power of the error: noise that was kept, and signal that was lost."""
+    def from_bends(self, bends: list[Array], noise: Array) -> Array:
+        """Return the signal's power, from the differences of the weighted steps along each axis."""
+        gains = np.sum(self._shares * 4 * np.sin(self.pixels.bin_wavenumbers / 2) ** 2, axis=0)
+        return np.maximum(self.power(bends) / np.where(gains > 0, gains, np.inf) - noise, 0.0)
+
+    def error_power(self, kept: Array, signal: Array, inside: Array, noise: Array) -> Array:
+        """Return the power of the error: noise that was kept, and signal that was lost.
+
+        The filter loses part of `signal`. The rule loses part of what is `inside` the data.
+        """
         doubt = noise * np.minimum(np.sqrt(0.5 / self.pixels.bin_counts), 1.0) * (kept < 0.5)
-        true = (signal + doubt) / np.maximum(self.response, _LEAST_GAIN) ** 2
-        return kept**2 * noise + (1 - kept * self.response) ** 2 * true
+        by_rule = (1 - self.response) / np.maximum(self.response, _LEAST_GAIN) * np.sqrt(inside)
+        return kept**2 * noise + ((1 - kept) * np.sqrt(signal + doubt) + by_rule) ** 2
 
     def n_parameters(self, kept: Array) -> float:
         """Return the effective number of heights."""
         return float(self.fill * np.sum(kept * self.pixels.bin_counts))
-
-    def n_clear(self, power: Array, noise: Array) -> float:
-        """Count the waves in which signal clearly outweighs noise, as a measure of detail."""
-        counts = self.pixels.bin_counts
-        clear = (power > 2 * noise) & exceeds(power, noise, counts * self.fill)
-        return float(np.sum(counts * clear))
 
 
 def exceeds(level: Array | float, other: Array | float, dof: Array | float) -> np.ndarray:

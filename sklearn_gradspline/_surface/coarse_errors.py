@@ -139,7 +139,7 @@ def _alternate_hats(sites: Sites, cells: int) -> list[tuple[Array, Index]]:
 
 
 def _parts_of(support: Mask, sites: tuple[Sites, ...]) -> Index:
-    """Number the connected parts of a support, around the rings too."""
+    """Label the connected parts of a support, around the rings too."""
     labels, count = ndimage.label(support)
     pairs = [np.zeros((2, 0), dtype=int)]
     pairs += [

@@ -1,4 +1,4 @@
-"""Heights at pixels, their waves, and the spline through them. Frames on one grid share all this."""
+"""Heights at pixels, their waves, and the spline through them: the set-up of a grid."""
 
 from functools import cached_property, lru_cache, reduce
 
@@ -66,7 +66,7 @@ class Line:
         return np.moveaxis(self._sweep(np.array(np.moveaxis(values, axis, 0), order="C")), 0, axis)
 
     def _sweep(self, rows: Array) -> Array:
-        """Solve for whole rows at a time. LAPACK takes one column at a time, which is far slower."""
+        """Solve for whole rows at a time. LAPACK goes column by column, which is far slower."""
         lower, pivots, upper = self._eliminated
         for i, terms in enumerate(lower):
             for j, factor in terms:

@@ -1,12 +1,14 @@
 """The heights whose differences best match the steps: a weighted Poisson equation."""
 
 from dataclasses import dataclass
+from itertools import product
 from math import prod
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
+from ..._observations.image import Image
 from ..._runtime.memory import fits_in_memory
 from ..._typing import Array
 from .pixels import Pixels
@@ -16,6 +18,7 @@ _QUICK_ITERATIONS, _MOST_ITERATIONS = 60, 1500  # before a factorisation is trie
 _TOLERANCE = 0.2  # the norm of the residual, in that which a change of χ² by 1 leaves at least
 _ROUNDING = 1e-11  # of the right-hand side
 _FACTOR_FLOATS, _MOST_FACTORED = 250, 5e6  # for each pixel of a plane, and the most pixels
+_LAYERS = 4  # of pixels: a spline feels a kink that is further off by under 1%
 _LOOSE = 1e-10  # of the diagonal: holds each separate piece where the first guess put it
 
 
@@ -24,7 +27,7 @@ class Heights:
     """The least-squares heights, continued smoothly into the gaps."""
 
     waves: Array
-    image: Array | None  #: The same at the pixels, if that was needed on the way.
+    image: Array  #: The same at the pixels.
     converged: bool = True
 
 
@@ -40,7 +43,7 @@ def solve(pixels: Pixels, steps: Steps) -> Heights:
     if steps.even:
         waves = pixels.waves(_sources(steps.rises, usual))
         waves /= laplacian
-        return Heights(waves, None)
+        return Heights(waves, pixels.waves(waves, back=True))
 
     def smooth(sources: Array) -> Array:
         waves = pixels.waves(sources.reshape(pixels.shape))
@@ -67,6 +70,34 @@ def solve(pixels: Pixels, steps: Steps) -> Heights:
         )
     image = heights.reshape(pixels.shape)
     return Heights(pixels.waves(image), image, not failed)
+
+
+def continued(pixels: Pixels, image: Image, heights: Heights) -> Heights:
+    """Make the gaps meet the data with the right slope, which the spline near an edge would feel.
+
+    Next to the data, each height becomes the mean of its neighbours' tangent planes.
+    """
+    result, settled = heights.image.copy(), image.filled.copy()
+    slopes = [slope.copy() for slope in image.slopes]
+    front = np.argwhere(ndimage.maximum_filter(settled, 3, mode="wrap") & ~settled)
+    shifts = np.array(list(product((-1, 0, 1), repeat=result.ndim)))
+    for _ in range(_LAYERS):
+        around = front[:, None] + shifts
+        inside = np.all(image.periodic | ((around >= 0) & (around < image.shape)), axis=2)
+        near = tuple(np.moveaxis(around % image.shape, 2, 0))
+        usable = inside & settled[near]
+        shares = usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
+        reached = usable.any(axis=1)
+        own = tuple(front[reached].T)
+        planes = result[near] - sum(slope[near] * shifts[:, d] for d, slope in enumerate(slopes))
+        result[own] = np.sum(shares * planes, axis=1)[reached]
+        for slope in slopes:
+            slope[own] = np.sum(shares * slope[near], axis=1)[reached]
+        settled[own] = True
+        places = np.unique(np.ravel_multi_index(near, image.shape)[inside & ~settled[near]])
+        front = np.column_stack(np.unravel_index(places, image.shape))
+    result = np.where(settled, result, heights.image + filled_in(result - heights.image, settled))
+    return Heights(pixels.waves(result), result, heights.converged)
 
 
 def residuals(pixels: Pixels, steps: Steps, heights: Array) -> list[Array]:

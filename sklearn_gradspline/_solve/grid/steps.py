@@ -9,6 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..._observations.image import Image
+from ..._spline.axis import rows_matrix
+from ..._spline.space import along
 from ..._typing import Array, Mask
 
 #: α in  step = (g₀ + g₁) / 2 - α (g₋₁ - g₀ - g₁ + g₂),  which is of fourth order: for true
@@ -124,5 +126,7 @@ def filled_in(values: Array, known: Mask) -> Array:
 def block_sums(image: Array, sides: list[int]) -> Array:
     """Sum an image over blocks of pixels. Those at the far edges may be smaller."""
     for d, side in enumerate(sides):
-        image = np.add.reduceat(image, np.arange(0, image.shape[d], side), d)
+        if side > 1:  # a product with a sparse matrix is several times faster than add.reduceat
+            block = np.arange(image.shape[d])[:, None] // side
+            image = along(rows_matrix(np.ones(block.shape), block, block[-1, 0] + 1).T, image, d)
     return image
