@@ -1,6 +1,6 @@
 """Smooth surfaces with error bars, from noisy gradients at scattered points."""
 
-from . import datasets, exceptions, io
+from . import analysis, datasets, exceptions, io
 from ._estimators.images import integrate_grid
 from ._estimators.instability import node_instability
 from ._estimators.regressor import GradientSplineRegressor
@@ -22,6 +22,7 @@ __all__ = [
     "NodeSearchDisplay",
     "SurfaceDisplay",
     "TransformedCoordinatesRegressor",
+    "analysis",
     "block_jackknife",
     "datasets",
     "exceptions",

@@ -19,7 +19,7 @@ _REMEDY = "Use a smooth, invertible transformer"
 _FOLDED = 1e-9  # a smaller determinant, with units taken out, is zero
 _MANY_CORNERS = 0.05  # of the segments between neighbouring points
 _STRAIGHT = 1e-9  # relative change of a Jacobian that is constant but for rounding
-_NEWTON_STEPS = 8
+_NEWTON_STEPS, _SOLVED = 60, 1e-13  # at most, or until within this share of the range
 
 
 def as_given(X: Array, names: Names) -> Any:
@@ -83,8 +83,20 @@ class Chart:
         scale = np.maximum(np.ptp(images, axis=0), 1e-300)
         X = known[[np.argmin(np.sum(((images - z) / scale) ** 2, axis=1)) for z in Z]]
         for _ in range(_NEWTON_STEPS):
-            X = X + np.linalg.solve(self.jacobian(X), (Z - self.transform(X))[..., None])[..., 0]
+            left = Z - self.transform(X)
+            if np.all(np.abs(left) <= _SOLVED * scale):
+                break
+            step = np.linalg.solve(self.jacobian(X), left[..., None])[..., 0]
+            # A step that leaves the map's domain, as from above on a logarithm, stops at the bounds.
+            lost = ~np.isfinite(self._transform_or_nan(X + step)).all(axis=1, keepdims=True)
+            X = np.where(lost, np.clip(X + step, *self.bounds.T), X + step)
         return X
+
+    def _transform_or_nan(self, X: Array) -> Array:
+        try:
+            return self.transform(X)
+        except ValueError:
+            return np.full(X.shape, np.nan)
 
     def carry(self, data: Measurements) -> Measurements:
         """Return the same measurements, as slopes of the surface in the new coordinates."""

@@ -25,6 +25,14 @@ class Frame:
         """Map (n, D) points to the coordinates of the surface."""
         return X
 
+    def unplace(self, Z: Array) -> Array:
+        """Map (n, D) points back."""
+        return Z
+
+    def jacobian(self, X: Array) -> Array:
+        """Return ∂z_a/∂x_b, (n, a, b)."""
+        return np.broadcast_to(np.eye(X.shape[1]), (*X.shape, X.shape[1]))
+
     def values(self, Z: Array) -> Derivative:
         """Return S at points that have been placed."""
         return Derivative.along(self.domain.to_unit(Z))

@@ -45,6 +45,15 @@ class TransformedFrame(Frame):
         """Map (n, D) points to the coordinates of the surface."""
         return self.chart.place(X)
 
+    def unplace(self, Z: Array) -> Array:
+        """Map (n, D) points back."""
+        unit = np.random.default_rng(0).random((len(self.chart.bounds), _TEST_POINTS))
+        return self.chart.preimage(Z, self.outer.points(unit))
+
+    def jacobian(self, X: Array) -> Array:
+        """Return ∂z_a/∂x_b, (n, a, b)."""
+        return self.chart.jacobian(X)
+
     def derivatives(self, X: Array, which: Sequence[tuple[int, ...]]) -> list[Derivative]:
         """∂_b S = J_ab ∂_a S, and ∂_b ∂_c S = J_ab J_ec ∂_a ∂_e S + (∂_c J_ab) ∂_a S."""
         U, J, axes = self.domain.to_unit(self.place(X)), self.chart.jacobian(X), range(X.shape[1])

@@ -134,6 +134,28 @@ class Difference(Functional):
 
 
 @dataclass(frozen=True, eq=False)
+class Stack(Functional):
+    """The results of several functionals in turn, all measured from the spline's own constant."""
+
+    parts: Sequence[Functional]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def __getitem__(self, rows: slice | Index) -> Self:
+        wanted, kept = np.arange(len(self))[rows], []
+        for part in self.parts:
+            if (own := wanted[(wanted >= 0) & (wanted < len(part))]).size:
+                kept.append(part[own])
+            wanted = wanted - len(part)
+        return replace(self, parts=kept)
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the design matrices, one above the other."""
+        return sparse.csr_array(sparse.vstack([part.matrix(space) for part in self.parts]))
+
+
+@dataclass(frozen=True, eq=False)
 class Integral(Functional):
     """The integral of S over a box, times a factor."""
 

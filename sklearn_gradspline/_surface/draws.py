@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from .._spline.control_net import nearly_as_is_but_monotonic
 from .._spline.functionals import Derivative, Difference, Functional
 from .._spline.space import Space, along_each
-from .._typing import Array, Index
+from .._typing import Array, Index, Orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,28 @@ class Draws:
             terms = entries.data * coefs[entries.col, which[entries.row]]
             result += np.bincount(entries.row, terms, len(which))
         return result
+
+    def on_lattice(self, lines: Sequence[Array], orders: Orders | None = None) -> Array:
+        """Return a derivative on a lattice, (*lengths, count), leaving out the constant."""
+        return reduce(add, (space.on_lattice(coefs, lines, orders) for space, coefs in self.parts))
+
+    def slopes_and_curvatures(self, U: Array, which: Index) -> tuple[Array, Array]:
+        """Return the (m, D) gradient and (m, D, D) Hessian of draw ``which[i]`` at point i."""
+        D, m = U.shape
+        jets = np.zeros((m, *[3] * D))  # derivatives of order 0 to 2 along each axis
+        for space, coefs in self.parts:
+            columns, bases = np.zeros(m, dtype=np.intp), []
+            for axis, u in zip(space.axes, U, strict=True):
+                values, members = zip(*(axis.local(u, nu) for nu in range(3)), strict=True)
+                bases.append(np.stack(values, axis=2))
+                near = members[0].reshape(m, *[1] * (columns.ndim - 1), -1)
+                columns = columns[..., None] * axis.size + near
+            block = coefs[columns, which.reshape(m, *[1] * D)]
+            for basis in bases:  # each turns the first axis of functions into a last one of orders
+                block = block.reshape(m, basis.shape[1], -1).swapaxes(1, 2) @ basis
+            jets += block.reshape(jets.shape)
+        unit = np.eye(D, dtype=int)
+        return jets[:, *unit], jets[:, *np.moveaxis(unit[:, None] + unit, 2, 0)]
 
     def merged(self) -> "Draws":
         """Add up the parts that share a space."""

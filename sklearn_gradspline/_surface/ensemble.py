@@ -126,6 +126,11 @@ class Ensemble:
         shared = signs[0] * np.all(signs == signs[0], axis=0)
         return Draws(parts, self.members[0].anchor).merged().monotonic(shared.tolist())
 
+    def mean(self) -> Draws:
+        """Return the weighted mean, as a single draw."""
+        pairs = zip(self.weights, self.members, strict=True)
+        return Draws([(m.space, w * m.coef[:, None]) for w, m in pairs], self.members[0].anchor)
+
     def _draw_responses(self, rng: np.random.Generator, count: int) -> list[Array]:
         """Return each member's (size, count) response to the same draws of the noise."""
         if self.noise is None or self._exact:

@@ -82,6 +82,9 @@ class Waves(Uncertainty):
     def covariance(self, functional: Functional) -> Array:
         """Return the (m, m) covariance of the results."""
         batches = self._batches(len(functional))
+        if len(batches) <= _FEW:
+            root = np.hstack([self._root(functional[rows]) for rows in batches])
+            return root.T @ root
         splines = (self._coloured(self._root(functional[rows])) for rows in batches)
         return np.hstack([functional.apply(self.space, coef) for coef in splines])
 

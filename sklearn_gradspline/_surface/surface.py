@@ -102,6 +102,10 @@ class Surface:
             parts += [(source.space, source.draw(rng, count)) for source in self._sources]
         return Draws(parts, self.anchor).merged().monotonic(self.signs)
 
+    def mean(self) -> Draws:
+        """Return the surface itself, as a single draw."""
+        return Draws([(self.space, self.coef[:, None])], self.anchor)
+
     def node_values(self) -> Array:
         """Return S on the grid of the nodes."""
         return self.space.on_lattice(self.coef, self.space.grids) + self.offset

@@ -1,0 +1,16 @@
+"""Questions to ask of a fitted surface, each answered with its error. See docs/analysis.md."""
+
+from ._boltzmann import basin_difference, marginal
+from ._design import suggest_points
+from ._path import minimum_path
+from ._propagate import propagate
+from ._stationary import stationary_points
+
+__all__ = [
+    "basin_difference",
+    "marginal",
+    "minimum_path",
+    "propagate",
+    "stationary_points",
+    "suggest_points",
+]

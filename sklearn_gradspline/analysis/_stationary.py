@@ -1,0 +1,139 @@
+"""Minima, saddles and maxima."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from .._runtime.warn import warn
+from .._spline.functionals import Derivative, orders_along
+from .._surface.support import neighbour_tree
+from .._typing import Array, Index, Mask
+from ..exceptions import UnsampledWarning
+from ._newton import newton
+from ._study import Study, spread_about
+
+_SEED_REACH = 2.0  # lattice cells from its seed, within which a point is sought
+_EXACT, _FOLLOWED = 1e-7, 0.01  # shares of the reach to which the fit and a draw are solved
+_SAME = 1e-5  # of the box: points that are closer are one
+# A draw has a point if it has one of that kind within this share of the way to the next
+# stationary point, and within this share of the box.
+_OWN_GROUND, _FURTHEST = 0.7, 0.25
+_MOST_SEARCHES, _FEWEST_DRAWS = 6e4, 32  # points times draws
+
+
+def stationary_points(
+    model: Any, *, n_samples: int | None = None, random_state: Any = 0, verbose: int = 0
+) -> Bunch:
+    """Find where the gradient vanishes, and how sure each such point is.
+
+    A lowest point on the edge of the domain, or at a kink, is not stationary.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        Any of this package's.
+    n_samples, random_state, verbose
+        As in `propagate`.
+
+    Returns
+    -------
+    points : Bunch
+        One row for each of k points, lowest first.
+
+        X, X_std : ndarrays of shape (k, D)
+            The places and their errors.
+        value, std : ndarrays of shape (k,)
+            The heights above the lowest minimum, and their errors.
+        index : ndarray of shape (k,)
+            The number of directions in which the surface curves down: 0 for a minimum, 1 for a
+            saddle, D for a maximum.
+        confidence : ndarray of shape (k,)
+            The share of the draws that have the point. It is 0 where there are no data nearby.
+    """
+    study = Study.of(model, random_state, n_samples, verbose)
+    U, index = _locate(study)
+    D = len(U)
+    if not len(index):
+        columns = dict.fromkeys(["value", "std", "confidence"], np.zeros(0))
+        return Bunch(X=np.zeros((0, D)), X_std=np.zeros((0, D)), index=index, **columns)
+    heights = study.mean.values(Derivative.along(U))[:, 0]
+    order = np.argsort(heights)
+    U, index, heights = U[:, order], index[order], heights[order]
+    lowest = int(np.argmax(index == 0))
+
+    reach = _own_ground(U, study.inner.periodic)
+    moves, found, samples = _follow(study, U, index, reach)
+    sampled = study.sampled(U)
+    if not sampled[lowest]:
+        message = (
+            "The lowest minimum lies where there are no data nearby, and all heights are measured "
+            "from it. Measure there, or take differences with predict_difference."
+        )
+        warn(UnsampledWarning(message))
+    X = study.from_unit(U)
+    value = heights - heights[lowest]
+    return Bunch(
+        X=X,
+        X_std=_position_errors(study, X, moves, found, reach),
+        value=value,
+        std=spread_about(value, samples - samples[lowest]),
+        index=index,
+        confidence=found.mean(axis=1) * sampled,
+    )
+
+
+def _locate(study: Study) -> tuple[Array, Index]:
+    """Search from every lattice cell in which all components of the gradient change sign."""
+    lines, periodic = study.search_lines(), study.inner.periodic
+    closed = [
+        np.r_[line, 1.0] if ring else line for line, ring in zip(lines, periodic, strict=True)
+    ]
+    D, crossing = len(lines), True
+    for d in range(D):
+        low = high = study.mean.on_lattice(closed, orders_along(D, d))[..., 0]
+        for e in range(D):
+            low = np.minimum(np.delete(low, 0, e), np.delete(low, -1, e))
+            high = np.maximum(np.delete(high, 0, e), np.delete(high, -1, e))
+        crossing = crossing & (low <= 0) & (high > 0)
+    cells = np.nonzero(crossing)
+    widths = np.array([np.diff(line)[i] for line, i in zip(closed, cells, strict=True)])
+    seeds = np.array([line[i] for line, i in zip(closed, cells, strict=True)]) + widths / 2
+    reach = _SEED_REACH * np.linalg.norm(widths, axis=0)
+    found = newton(study.mean, np.zeros(len(reach), dtype=int), seeds, reach, _EXACT, periodic)
+    U, index = found.U[:, found.converged], found.index[found.converged]
+    U[periodic] %= 1.0
+    repeated = neighbour_tree(U, periodic).query_pairs(_SAME, output_type="ndarray")[:, 1]
+    return np.delete(U, repeated, axis=1), np.delete(index, repeated)
+
+
+def _own_ground(U: Array, periodic: Mask) -> Array:
+    gaps = neighbour_tree(U, periodic).query(U.T, [2])[0][:, 0]
+    return np.minimum(_OWN_GROUND * gaps, _FURTHEST)
+
+
+def _follow(study: Study, U: Array, index: Index, reach: Array) -> tuple[Array, Mask, Array]:
+    """Return, for each point and draw: how far it moved (D, k, N), whether it exists, its height."""
+    D, k = U.shape
+    moves, found, heights = [], [], []
+    for draws in study.batches(k * 4**D * 16, "Draws"):
+        count = len(draws)
+        which, start = np.tile(np.arange(count), k), np.repeat(U, count, axis=1)
+        ends = newton(draws, which, start, np.repeat(reach, count), _FOLLOWED, study.inner.periodic)
+        same = ends.converged & (ends.index == np.repeat(index, count))
+        places = np.where(same, ends.U, start)
+        moves.append((places - start).reshape(D, k, count))
+        found.append(same.reshape(k, count))
+        heights.append(draws.paired(Derivative.along(places), which).reshape(k, count))
+        done = sum(part.shape[1] for part in found)
+        if done >= _FEWEST_DRAWS and k * done > _MOST_SEARCHES:
+            break
+    return np.concatenate(moves, axis=2), np.hstack(found), np.hstack(heights)
+
+
+def _position_errors(study: Study, X: Array, moves: Array, found: Mask, reach: Array) -> Array:
+    """Return (k, D) errors. A draw that lacks a point has it at the edge of its ground."""
+    to_user = np.linalg.inv(study.view.frame.jacobian(X) / study.inner.span[:, None])
+    squares = np.einsum("kba,akn->kbn", to_user, moves) ** 2
+    lost = np.sum(to_user**2, axis=2) * reach[:, None] ** 2 / X.shape[1]
+    return np.sqrt(squares.mean(axis=2) + lost * (1 - found.mean(axis=1, keepdims=True)))
