@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
 # Set up, then run the tests. Arguments go to pytest.
 set -euo pipefail
-source "$(dirname "$0")/setup.sh" test
+source "$(dirname "$0")/setup.sh" test,peers
 python -m pytest -q -n auto --maxprocesses 4 --dist worksteal "$@"

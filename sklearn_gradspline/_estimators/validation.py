@@ -23,6 +23,11 @@ def names_of(estimator: Any) -> Names:
     return list(estimator.feature_names_in_) if hasattr(estimator, "feature_names_in_") else None
 
 
+def labels_of(estimator: Any) -> Names:
+    """Return those names, or the ones that the command read from its files."""
+    return names_of(estimator) or getattr(estimator, "coordinate_names_", None)
+
+
 def innermost(estimator: Any) -> Any:
     """Return the regressor whose parameters apply, or None for a sweep's default."""
     while hasattr(estimator, "regressor") or hasattr(estimator, "estimator"):

@@ -1,10 +1,12 @@
 """The box that the surface lives on, and its map to the unit box."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array, Mask
+from .arrays import as_floats
 
 #: Unit coordinates that are closer than this differ only by rounding.
 ROUNDING = 1e-9
@@ -69,3 +71,23 @@ class Domain:
         distance = np.where(eligible, np.einsum("dn,dn->n", U, U), np.inf)
         tied = X[distance <= distance.min() * (1 + ROUNDING)]
         return tied[np.lexsort(tied.T[::-1])[0]]
+
+
+def periods_of(period: Any, D: int) -> Array:
+    """Return (D,) periods, with NaN for each axis that is open: one given None or 0."""
+    entries = [period] * D if np.ndim(period) == 0 else list(period)
+    periods = as_floats([np.nan if entry is None else entry for entry in entries], "period")
+    if periods.shape != (D,) or np.any((periods < 0) | np.isinf(periods)):
+        raise ValueError(
+            f"period is {period!r}. Give a positive number or None for each of {D} axes."
+        )
+    return np.where(periods > 0, periods, np.nan)
+
+
+def periodic_bounds(X: Array, periods: Array) -> list[tuple[float, float] | None]:
+    """Return one period along each periodic axis: about 0 if any coordinate is negative."""
+    starts = np.where(X.min(axis=0) < 0, -periods / 2, 0.0)
+    return [
+        None if np.isnan(p) else (float(a), float(a + p))
+        for a, p in zip(starts, periods, strict=True)
+    ]

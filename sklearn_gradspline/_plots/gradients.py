@@ -1,5 +1,6 @@
 """Measured against fitted gradients."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -8,8 +9,11 @@ from scipy import stats
 
 from .._estimators.validation import check_data, check_points, innermost
 from .._inputs.arrays import variances_of
-from .._typing import Array
+from .._typing import Array, Mask
 from .panels import axis_names, make_panels
+
+_CROWDED = 2000  # points, whose error bars would hide each other
+_NOTABLE = 1.05  # a factor on the errors
 
 
 class GradientFitDisplay:
@@ -24,6 +28,12 @@ class GradientFitDisplay:
         The gradients, with NaN where not measured, and the errors of the measured ones.
     names : list of D str
         The labels of the axes.
+    outliers : ndarray of shape (n,), default=None
+        The points to mark as left out.
+    notes : sequence of str, default=()
+        What else the noise model found.
+    slopes_along_axes : bool, default=True
+        If False, `names` label the measurements themselves.
 
     Attributes
     ----------
@@ -36,9 +46,20 @@ class GradientFitDisplay:
         The first of them.
     """
 
-    def __init__(self, measured: Array, fitted: Array, std: Array, names: list[str]) -> None:
+    def __init__(
+        self,
+        measured: Array,
+        fitted: Array,
+        std: Array,
+        names: list[str],
+        outliers: Mask | None = None,
+        notes: Sequence[str] = (),
+        slopes_along_axes: bool = True,
+    ) -> None:
         self.measured, self.fitted, self.std, self.names = measured, fitted, std, names
         self.pulls = (measured - fitted) / np.where(std > 0, std, np.nan)
+        self.outliers = np.zeros(len(measured), dtype=bool) if outliers is None else outliers
+        self.notes, self.slopes_along_axes = notes, slopes_along_axes
 
     @classmethod
     def from_estimator(
@@ -49,6 +70,8 @@ class GradientFitDisplay:
         sample_cov: ArrayLike | None = None,
         *,
         ax: Any = None,
+        directions: ArrayLike | None = None,
+        footprint: ArrayLike | None = None,
     ) -> Self:
         """Compare a fitted estimator with measured gradients.
 
@@ -59,10 +82,12 @@ class GradientFitDisplay:
         X, y : array-likes of shape (n, D)
             The points and their gradients.
         sample_cov : float or array-like, default=None
-            As in `fit`, and rescaled if the fit had ``absolute_sigma=False``. If None, the pulls
-            are in units of each component's RMS residual.
+            As in `fit`, and rescaled by `noise_scale_`. If None, the pulls are in units of each
+            component's RMS residual.
         ax : matplotlib Axes, or an array of them, default=None
             One for each panel, or a single one to divide.
+        directions, footprint : array-like, default=None
+            As in `fit`.
 
         Returns
         -------
@@ -70,18 +95,23 @@ class GradientFitDisplay:
         """
         names = axis_names(estimator)
         points = check_points(estimator, X)
-        data = check_data(estimator, points, y, sample_cov)
+        data = check_data(
+            estimator, points, y, sample_cov, directions=directions, footprint=footprint
+        )
         fitted = estimator.surface_.expected(data)
+        outliers = estimator.outliers_ if len(estimator.outliers_) == len(points) else None
         if data.cov is None:
-            std = np.tile(np.sqrt(np.nanmean((data.grads - fitted) ** 2, axis=0)), (len(points), 1))
+            squares = np.ma.masked_invalid((data.grads - fitted) ** 2)
+            kept = squares if outliers is None else squares[~outliers]
+            std = np.tile(np.sqrt(kept.mean(axis=0).filled(np.nan)), (len(points), 1))
         else:
             variances = np.where(np.isnan(data.grads), np.nan, variances_of(data.cov))
-            std = np.sqrt(variances) * (
-                1
-                if getattr(innermost(estimator), "absolute_sigma", True)
-                else estimator.noise_scale_
-            )
-        return cls(data.grads, fitted, std, names).plot(ax)
+            scale = estimator.noise_scale_
+            std = np.sqrt(variances) * (scale if len(scale) == fitted.shape[1] else scale.mean())
+        if directions is not None:
+            names = [f"measurement {a}" for a in range(fitted.shape[1])]
+        notes = _findings(estimator, data.cov is not None)
+        return cls(data.grads, fitted, std, names, outliers, notes, directions is None).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -96,15 +126,25 @@ class GradientFitDisplay:
         display : GradientFitDisplay
         """
         self.axes_ = make_panels(ax, 2, len(self.names), (3.8, 2.8))
+        bad = self.outliers
         for d, (upper, lower) in enumerate(self.axes_.T):
-            fitted, crowded = self.fitted[:, d], len(self.fitted) > 2000
-            bars = None if crowded else self.std[:, d]
+            fitted, measured = self.fitted[:, d], self.measured[:, d]
+            crowded = len(fitted) > _CROWDED
+            shown = ~bad & np.isfinite(self.std[:, d])
+            bars = None if crowded else self.std[shown, d]
             upper.errorbar(
-                fitted, self.measured[:, d], bars, fmt=".", ms=3, lw=0.5, rasterized=crowded
+                fitted[shown], measured[shown], bars, fmt=".", ms=3, lw=0.5, rasterized=crowded
             )
+            if bad.any():
+                upper.plot(fitted[bad], measured[bad], "x", color="C3", label="outliers, left out")
+                upper.legend(frameon=False, fontsize="small", loc="lower right")
             upper.axline((fitted.mean(),) * 2, slope=1, color="0.2", linewidth=0.8, zorder=3)
-            upper.set(xlabel="fitted", ylabel="measured", title=f"∂S/∂{self.names[d]}")
-            self._draw_pulls(lower, self.pulls[np.isfinite(self.pulls[:, d]), d])
+            title = f"∂S/∂{self.names[d]}" if self.slopes_along_axes else self.names[d]
+            upper.set(xlabel="fitted", ylabel="measured", title=title)
+            self._draw_pulls(lower, self.pulls[np.isfinite(self.pulls[:, d]) & ~bad, d])
+        if self.notes:
+            first, style = self.axes_[0, 0], {"va": "top", "fontsize": "small", "color": "C3"}
+            first.text(0.03, 0.97, "\n".join(self.notes), transform=first.transAxes, **style)
         self.ax_ = self.axes_[0, 0]
         self.figure_ = self.ax_.figure
         return self
@@ -127,3 +167,16 @@ class GradientFitDisplay:
         x = np.linspace(-4, 4, 200)
         ax.plot(x, stats.norm.pdf(x), color="0.2", linewidth=0.8, label="unit normal")
         ax.legend(frameon=False, fontsize="small")
+
+
+def _findings(estimator: Any, errors_given: bool) -> list[str]:
+    """Return a few words for each thing that the noise model found, outliers aside."""
+    inner, notes = getattr(estimator, "regressor_", estimator), []
+    for name, kinks in zip(axis_names(estimator), inner.kinks_, strict=True):
+        notes += [f"kink at {name} = {position:.4g}" for position in kinks]
+    if inner.noise_correlation_.any():
+        notes.append(f"noise shared over {', '.join(f'{x:.2g}' for x in inner.noise_correlation_)}")
+    absolute = errors_given and getattr(innermost(estimator), "absolute_sigma", True)
+    if absolute and estimator.noise_scale_.max() > _NOTABLE:
+        notes.append(f"errors widened {estimator.noise_scale_.max():.2g} times")
+    return notes

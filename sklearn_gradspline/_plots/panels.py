@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.base import SurfaceEstimator
-from .._estimators.validation import names_of
+from .._estimators.validation import labels_of
 
 
 def make_panels(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
@@ -39,7 +39,7 @@ def axis_names(estimator: Any) -> list[str]:
             "estimator, such as a grid search's best_estimator_."
         )
     check_is_fitted(estimator)
-    names = names_of(estimator)
+    names = labels_of(estimator)
     if names is None:
         return [f"$x_{{{d}}}$" for d in range(estimator.n_features_in_)]
     return [as_text(name) for name in names]

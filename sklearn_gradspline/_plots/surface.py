@@ -5,13 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Bunch
 
 from .._estimators.validation import check_points, names_of
 from .._inputs.arrays import as_floats, check_count, check_option
 from .._inputs.names import axis_numbers, in_axis_order
 from .._surface.ensemble import ERRORS
 from .._typing import Array
-from .panels import axis_names, make_panels
+from .panels import as_text, axis_names, make_panels
+
+_MOST_NUMBERED = 10  # minima, lowest first
 
 
 class SurfaceDisplay:
@@ -31,6 +34,10 @@ class SurfaceDisplay:
         Where each slice lies.
     points : ndarray of shape (n, len(grid)), default=None
         Measured points to mark.
+    stationary : Bunch, default=None
+        Stationary points to mark, with the columns of ``X`` that are plotted.
+    path : ndarray of shape (m, len(grid)), default=None
+        A route to draw.
 
     Attributes
     ----------
@@ -49,7 +56,10 @@ class SurfaceDisplay:
         names: list[str],
         titles: list[str],
         points: Array | None = None,
+        stationary: Bunch | None = None,
+        path: Array | None = None,
     ) -> None:
+        self.stationary, self.path = stationary, path
         self.grid, self.values, self.std = grid, values, std
         self.names, self.titles, self.points = names, titles, points
 
@@ -64,6 +74,8 @@ class SurfaceDisplay:
         grid_resolution: int = 100,
         error: str = "total",
         ax: Any = None,
+        stationary: Bunch | None = None,
+        path: Bunch | None = None,
     ) -> Self:
         """Plot a fitted surface over its bounds.
 
@@ -84,6 +96,10 @@ class SurfaceDisplay:
             As in `predict`.
         ax : matplotlib Axes, or an array of them, default=None
             One for each panel, or a single one to divide.
+        stationary : Bunch, default=None
+            From `analysis.stationary_points`. Points with low confidence are drawn faintly.
+        path : Bunch, default=None
+            From `analysis.minimum_path`.
 
         Returns
         -------
@@ -116,7 +132,51 @@ class SurfaceDisplay:
         values, std = (result.reshape(cloud.shape[:-1]) for result in results)
         titles = [", ".join(f"{names[d]} = {anchor[d]:.3g}" for d in hidden) for anchor in anchors]
         points = None if X is None else view.frame.outer.wrap(check_points(estimator, X))[:, shown]
-        return cls(grid, values, std, [names[d] for d in shown], titles, points).plot(ax)
+        if stationary is not None:
+            stationary = Bunch(**{**stationary, "X": stationary.X[:, shown]})
+        route = None if path is None else path.X[:, shown]
+        labels = [names[d] for d in shown]
+        return cls(grid, values, std, labels, titles, points, stationary, route).plot(ax)
+
+    @classmethod
+    def from_profile(
+        cls, profile: Bunch, names: Sequence[str] | None = None, *, ax: Any = None
+    ) -> Self:
+        """Plot the surface along a path, or a marginal, with its error.
+
+        Parameters
+        ----------
+        profile : Bunch
+            From `analysis.minimum_path`, or from `analysis.marginal` over one axis or on a lattice
+            of two.
+        names : sequence of str, default=None
+            The labels of a marginal's axes.
+        ax : matplotlib Axes, or an array of them, default=None
+            One for each panel, or a single one to divide.
+
+        Returns
+        -------
+        display : SurfaceDisplay
+        """
+        if "distance" in profile:
+            label = "share of the way along the path"
+            return cls(
+                [profile.distance], profile.value[None], profile.std[None], [label], [""]
+            ).plot(ax)
+        if "keep" not in profile:
+            raise ValueError("profile must come from analysis.minimum_path or analysis.marginal.")
+        grid = [np.unique(x) for x in profile.X.T]
+        shape = (1, *map(len, grid))
+        if len(grid) > 2 or np.prod(shape) != len(profile.X):
+            raise ValueError(
+                "profile must keep one axis, or two on a lattice. Leave its X at None."
+            )
+        order = np.lexsort(profile.X.T[::-1])
+        labels = (
+            [f"$x_{{{d}}}$" for d in profile.keep] if names is None else list(map(as_text, names))
+        )
+        values, std = profile.value[order].reshape(shape), profile.std[order].reshape(shape)
+        return cls(grid, values, std, labels, [""]).plot(ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the display.
@@ -144,9 +204,48 @@ class SurfaceDisplay:
                 strict=True,
             ):
                 self._draw_maps(row, fields, label, colours)
+        for panel in self.axes_.reshape(len(self.grid), -1)[0]:
+            self._draw_path(panel)
+            self._draw_stationary(panel)
         self.ax_ = self.axes_[0, 0]
         self.figure_ = self.ax_.figure
         return self
+
+    def _on_surface(self, X: Array) -> Array:
+        """Return where points go in a panel. On a curve, that is at its height."""
+        if len(self.grid) == 2:
+            return X
+        return np.column_stack([X, np.interp(X[:, 0], self.grid[0], self.values[0])])
+
+    def _draw_path(self, ax: Any) -> None:
+        if self.path is None:
+            return
+        jumps = np.abs(np.diff(self.path, axis=0)) > [np.ptp(line) / 2 for line in self.grid]
+        seams = 1 + np.flatnonzero(jumps.any(axis=1))
+        route = np.insert(self._on_surface(self.path), seams, np.nan, axis=0)
+        ax.plot(
+            *route.T, color="C3" if len(self.grid) == 1 else "white", linewidth=1.5, label="path"
+        )
+        if len(self.grid) == 1:
+            ax.legend(frameon=False)
+
+    def _draw_stationary(self, ax: Any) -> None:
+        if self.stationary is None:
+            return
+        places, kinds = self._on_surface(self.stationary.X), np.minimum(self.stationary.index, 2)
+        for kind, marker in enumerate("oX^"):
+            if (rows := kinds == kind).any():
+                alpha = 0.15 + 0.85 * self.stationary.confidence[rows]
+                style = {
+                    "facecolors": "white",
+                    "edgecolors": "black",
+                    "zorder": 3,
+                    "clip_on": False,
+                }
+                ax.scatter(*places[rows].T, marker=marker, alpha=alpha, **style)
+        for number, place in enumerate(places[kinds == 0][:_MOST_NUMBERED], 1):
+            colour = "black" if len(self.grid) == 1 else "white"
+            ax.annotate(str(number), place, (5, 5), textcoords="offset points", color=colour)
 
     def _draw_bands(self, ax: Any) -> None:
         for values, std, title in zip(self.values, self.std, self.titles, strict=True):

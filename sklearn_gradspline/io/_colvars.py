@@ -1,27 +1,63 @@
-"""From Colvars grids to the arguments of `fit`, and from a model to a grid."""
+"""From Colvars grids to the arguments of `fit`."""
 
 import os
-import shutil
-import uuid
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from sklearn.utils import Bunch
 
-from ._grid_file import GridFile, PathLike, grid_points
+from .._runtime.memory import require_memory
+from .._typing import Array, Index
+from ._grid_file import GridFile, grid_points, read_frames
+from ._history import scatter_of
+from ._text import PathLike, line_error, plain_name
+
+_NOT_GRADIENTS = {
+    "pmf": "a free energy. Pass the .grad file",
+    "count": "sample counts. Pass the .grad file first",
+    "zcount": "sample counts. Pass the .czar.grad file first",
+    "zgrad": "mean restraint forces, which are not the gradient. Pass the .czar.grad file",
+}
+_MOST_STRETCHES = 32  # into which a history is cut
+_ALIGNED = 1e-3  # of a bin
 
 
-def read_colvars(grad_path: PathLike, count_path: PathLike | None = None) -> Bunch:
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """One file's bins, with what each of J stretches added to them."""
+
+    grid: GridFile
+    grads: Array  #: (n, D)
+    counts: Array  #: (J, n)
+    sums: Array  #: (J, n, D): counts times gradients.
+    count_path: PathLike | None
+
+
+def read_colvars(
+    grad_path: PathLike | Sequence[PathLike],
+    count_path: PathLike | Sequence[PathLike] | None = None,
+    *,
+    frame: int = -1,
+) -> Bunch:
     """Read a grid of free-energy gradients.
 
     Parameters
     ----------
-    grad_path : path
-        A ``.grad`` file.
-    count_path : path, default=None
-        Its ``.count`` or ``.zcount`` file. Without it, a bin whose components are all exactly zero
-        is taken to be unsampled.
+    grad_path : path, or list of paths
+        A ``.grad``, ``.czar.grad`` or ``.ti.force`` file, or a history of them. Several are strata
+        or walkers, and are merged by their counts.
+    count_path : path, or list of paths, default=None
+        The counts of each. None takes the matching file beside it. If there is none, a bin whose
+        components are all exactly zero is taken to be unsampled.
+    frame : int, default=-1
+        Which frame of a history to read. The frames up to it tell the size of the errors, and a
+        `PoorFitWarning` says if the run has not converged.
 
     Returns
     -------
@@ -29,82 +65,171 @@ def read_colvars(grad_path: PathLike, count_path: PathLike | None = None) -> Bun
         X : ndarray of shape (n, D)
             The bin centres, last axis fastest.
         grads : ndarray of shape (n, D)
-            The gradients. Without counts, those of unsampled bins are NaN.
-        sample_cov : ndarray of shape (n,) or None
-            1 / count, which is infinite in unsampled bins. These are relative weights, so fit
-            with ``absolute_sigma=False``. None without counts.
+            The gradients.
+        sample_cov : ndarray of shape (n,) or (n, D), or None
+            1 / count, which is infinite in unsampled bins. A history of four or more frames scales
+            that to true variances. None without counts.
+        params, fit_params : dict
+            For the regressor and for its `fit`.
         bounds : ndarray of shape (D, 2)
             The outer bin edges.
         boundary : list of D str
             "periodic" or "free".
         shape : tuple of D int
             The number of bins on each axis.
+        count_paths : list
+            The count files that were used.
+        drift : float
+            For a history, the variance between its halves over that within them. Otherwise NaN.
     """
-    grid = GridFile.read(grad_path)
-    grads, sample_cov = grid.values(len(grid.shape), "a gradient"), None
-    if count_path is None:
-        grads[~grads.any(axis=1)] = np.nan
-    else:
-        other = GridFile.read(count_path)
-        grid.require_same(other)
-        counts = other.values(1, "a count")[:, 0]
-        other.reject(counts < 0, "the count is negative. Pass the .count or .zcount file")
-        other.reject(counts % 1 != 0, "the count is not whole. Pass the .count or .zcount file")
-        sample_cov = np.divide(1.0, counts, out=np.full(len(counts), np.inf), where=counts > 0)
+    paths = _as_list(grad_path)
+    count_paths = [None] * len(paths) if count_path is None else _as_list(count_path)
+    if not paths or len(paths) != len(count_paths):
+        raise ValueError(
+            f"grad_path holds {len(paths)} files and count_path {len(count_paths)}. Give one of "
+            "each for every run."
+        )
+    runs = [_read_run(*pair, frame) for pair in zip(paths, count_paths, strict=True)]
+    counted = [run.count_path is not None for run in runs]
+    if any(counted) and not all(counted):
+        raise ValueError(f"{paths[counted.index(False)]} has no count file, as others do. Name it.")
+    lower, shape, places = _common_grid([run.grid for run in runs])
+    first, J = runs[0].grid, sum(len(run.counts) for run in runs)
+    require_memory(
+        4 * J * prod(shape) * (len(shape) + 1), "Merging these grids", "Read fewer files"
+    )
+
+    counts, sums = np.zeros((J, prod(shape))), np.zeros((J, prod(shape), len(shape)))
+    late: list[bool] = []
+    for run, place in zip(runs, places, strict=True):
+        own = slice(len(late), len(late) + len(run.counts))
+        counts[own, place], sums[own, place] = run.counts, run.sums
+        late += [2 * k >= len(run.counts) for k in range(len(run.counts))]
+    total = counts.sum(axis=0)
+    sampled = total > 0
+    grads = (
+        runs[0].grads if len(runs) == 1 else sums.sum(axis=0) / np.where(sampled, total, 1)[:, None]
+    )
+    if count_path is None or len(runs) > 1:
+        grads[~sampled] = np.nan
+
+    sample_cov = np.divide(1.0, total, out=np.full(len(total), np.inf), where=sampled)
+    bounds = np.column_stack([lower, lower + first.width * shape])
+    boundary = ["periodic" if flag else "free" for flag in first.periodic]
+    # Walkers that share their bias hold the same samples, so only a history is compared.
+    scatter = scatter_of(counts, sums, np.array(late)) if len(runs) < J else None
+    fit_params: dict[str, Any] = {"footprint": first.width.copy()}
+    if scatter is not None:
+        sample_cov = sample_cov[:, None] * scatter.variances
+        if scatter.replicas is not None and len(runs) == 1:
+            fit_params["replicas"] = scatter.replicas
     return Bunch(
-        X=grid.centres(),
+        X=grid_points(lower + first.width / 2, first.width, shape),
         grads=grads,
-        sample_cov=sample_cov,
-        bounds=np.column_stack([grid.lower, grid.lower + grid.width * grid.shape]),
-        boundary=["periodic" if flag else "free" for flag in grid.periodic],
-        shape=grid.shape,
+        sample_cov=sample_cov if all(counted) else None,
+        params={"bounds": bounds, "boundary": boundary, "absolute_sigma": scatter is not None},
+        fit_params=fit_params,
+        bounds=bounds,
+        boundary=boundary,
+        shape=shape,
+        count_paths=[run.count_path for run in runs if run.count_path is not None],
+        drift=np.nan if scatter is None else scatter.drift,
     )
 
 
-def write_colvars(path: PathLike, model: Any, like: Bunch) -> None:
-    """Write a fitted surface as a ``.pmf`` file, on the bin edges and with its minimum at 0.
-
-    The file appears whole or not at all.
-
-    Parameters
-    ----------
-    path : path
-        Where to write.
-    model : fitted estimator
-        Fit it with ``bounds=like.bounds``, so that it reaches the outer edges.
-    like : Bunch
-        What `read_colvars` returned.
-    """
-    try:
-        bounds, bins = np.asarray(like["bounds"], dtype=float), np.asarray(like["shape"])
-        periodic = np.asarray(like["boundary"]) == "periodic"
-    except (KeyError, TypeError, IndexError) as error:
-        raise ValueError("like has no grid. Pass the Bunch that read_colvars returned.") from error
-    lower, width, shape = bounds[:, 0], np.ptp(bounds, axis=1) / bins, bins + ~periodic
-    points = grid_points(lower, width, shape.tolist())
-    values = model.predict(points)
-    if not np.isfinite(values).all():
-        raise ValueError("model is not finite on the whole grid. Fit it with bounds=like.bounds.")
-    lines = [f"# {len(shape)}"]
-    for axis in zip(lower - width / 2, width, shape, periodic, strict=True):
-        lines.append("# {:.14e} {:.14e} {:d} {:d}".format(*axis[:3], int(axis[3])))
-    for i, row in enumerate(np.column_stack([points, values - values.min()]).tolist()):
-        lines += [""] * int(i % shape[-1] == 0) + [" ".join(f"{x: .14e}" for x in row)]
-    _write_atomically(Path(path), "\n".join(lines) + "\n")
+def kind_of(path: PathLike) -> str:
+    """Return the last suffix that says what a Colvars file holds, or ''."""
+    suffixes = plain_name(path).lower().split(".")[1:]
+    return next((s for s in reversed(suffixes) if s in (*_NOT_GRADIENTS, "grad", "force")), "")
 
 
-def _write_atomically(path: Path, text: str) -> None:
-    path = path.resolve()
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"path is in {path.parent}, which does not exist. Create it first.")
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with temporary.open("x", encoding="ascii", newline="\n") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, temporary)
-        os.replace(temporary, path)
-    finally:
-        temporary.unlink(missing_ok=True)
+def _as_list(paths: PathLike | Sequence[PathLike]) -> list[Any]:
+    return [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+
+
+def _matching_counts(path: PathLike) -> Path | None:
+    name = plain_name(path)
+    names = [re.sub(r"\.(grad|force)(?!.*\.(grad|force))", ".count", name)]
+    if ".czar" in name:  # CZAR's samples are those of the true variable, not the extended one
+        names.insert(0, names[0].replace(".czar", "").replace(".count", ".zcount"))
+    found = (
+        Path(path).with_name(n + packing) for n in names if n != name for packing in ("", ".gz")
+    )
+    return next((candidate for candidate in found if candidate.is_file()), None)
+
+
+def _read_run(path: PathLike, count_path: PathLike | None, frame: int) -> _Run:
+    if kind_of(path) in _NOT_GRADIENTS:
+        raise line_error(path, 1, f"this file holds {_NOT_GRADIENTS[kind_of(path)]}")
+    if count_path is not None and kind_of(count_path) in ("grad", "force", "pmf", "zgrad"):
+        raise line_error(
+            count_path, 1, "this file holds no counts. Pass the .count or .zcount file"
+        )
+    frames, count_path = read_frames(path), count_path or _matching_counts(path)
+    if not isinstance(frame, Integral) or not -len(frames) <= frame < len(frames):
+        raise ValueError(f"frame is {frame!r}, but {path} has {len(frames)}. Count them from 0.")
+    last, sign = frame % len(frames), -1.0 if kind_of(path) == "force" else 1.0
+    grid = frames[last]
+    if count_path is None:
+        grads = sign * grid.values(len(grid.shape), "a gradient")
+        grid.reject(np.isinf(grads).any(axis=1), "a number is not finite. Mend or regenerate it")
+        sampled = grads.any(axis=1) & ~np.isnan(grads).any(axis=1)
+        return _Run(
+            grid, grads, sampled[None] * 1.0, np.where(sampled[:, None], grads, 0)[None], None
+        )
+
+    count_frames = read_frames(count_path)
+    grid.require_same(count_frames[0])
+    if len(count_frames) != len(frames):
+        problem = f"it has {len(count_frames)} frames, and {path} has {len(frames)}. Pass the counts of that run"
+        raise line_error(count_path, count_frames[-1].header_lines[0], problem)
+    ends = np.unique(np.ceil(np.linspace(0, last + 1, _MOST_STRETCHES + 1)[1:]).astype(int) - 1)
+    read = [_read_frame(frames[k], count_frames[k]) for k in ends]
+    totals = np.array([counts for _, counts in read])
+    sums = sign * np.array([np.nan_to_num(grads) * counts[:, None] for grads, counts in read])
+    if np.any(np.diff(totals, axis=0) < 0):  # a restart began afresh, so frames do not add up
+        totals, sums = totals[-1:], sums[-1:]
+    counts, sums = np.diff(totals, axis=0, prepend=0), np.diff(sums, axis=0, prepend=0)
+    active = counts.any(axis=1) | (np.arange(len(counts)) == 0) & ~counts.any()
+    return _Run(grid, sign * read[-1][0], counts[active], sums[active], count_path)
+
+
+def _read_frame(gradients: GridFile, counted: GridFile) -> tuple[Array, Array]:
+    grads = gradients.values(len(gradients.shape), "a gradient")
+    counts = counted.values(1, "a count")[:, 0]
+    counted.reject(~np.isfinite(counts), "the count is not finite. Mend or regenerate it")
+    counted.reject(counts < 0, "the count is negative. Pass the .count or .zcount file")
+    broken = ~np.isfinite(grads).all(axis=1)
+    gradients.reject(broken & (counts > 0), "a sampled bin is not finite. Mend or regenerate it")
+    grads[broken] = np.nan
+    return grads, counts
+
+
+def _common_grid(grids: list[GridFile]) -> tuple[Array, tuple[int, ...], list[Index]]:
+    """Return the corner and the shape of the grid that holds all, and each one's bins on it."""
+    first = grids[0]
+    for grid in grids[1:]:
+        same = grid.periodic == first.periodic
+        if same:
+            shifts = (grid.lower - first.lower) / first.width
+            drift = (
+                np.abs(shifts - np.round(shifts))
+                + np.abs(grid.width / first.width - 1) * grid.shape
+            )
+            moved = (np.abs(shifts) > _ALIGNED) | np.not_equal(grid.shape, first.shape)
+            same = bool(np.all(drift < _ALIGNED) and not np.any(moved & first.periodic))
+        if not same:
+            problem = f"its bins do not line up with those of {first.path}. Pass runs on one grid"
+            raise line_error(grid.path, grid.header_lines[-1], problem)
+    lower = np.min([grid.lower for grid in grids], axis=0)
+    starts = [np.round((grid.lower - lower) / first.width).astype(int) for grid in grids]
+    shape = tuple(
+        np.max([s + grid.shape for s, grid in zip(starts, grids, strict=True)], axis=0).tolist()
+    )
+    places = [
+        np.ravel_multi_index(
+            tuple(np.indices(grid.shape).reshape(len(shape), -1) + s[:, None]), shape
+        )
+        for s, grid in zip(starts, grids, strict=True)
+    ]
+    return lower, shape, places

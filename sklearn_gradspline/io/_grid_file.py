@@ -1,17 +1,17 @@
 """Parse one multi-column grid file, naming the line of anything wrong."""
 
-import codecs
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from pathlib import Path
 
 import numpy as np
 
 from .._typing import Array
+from ._text import PathLike, line_error, read_lines
 
-PathLike = str | os.PathLike[str]
+_SAME_GRID = 1e-3  # of a bin: how far the edges of two grids may differ
+
+Line = tuple[int, str]
 
 
 def grid_points(first: Array, width: Array, shape: Sequence[int]) -> Array:
@@ -19,20 +19,16 @@ def grid_points(first: Array, width: Array, shape: Sequence[int]) -> Array:
     return first + width * np.indices(shape).reshape(len(shape), -1).T
 
 
-def _error(path: PathLike, line: int, problem: str) -> ValueError:
-    return ValueError(f"{path}, line {line}: {problem}.")
-
-
 def _numbers(path: PathLike, line: int, text: str) -> list[float]:
     try:
-        return [float(word) for word in text.split()]
+        return [float(word) for word in text.replace("nan(ind)", "nan").split()]
     except ValueError:
-        raise _error(path, line, f"{text[:60]!r} is not a row of numbers. Mend it") from None
+        raise line_error(path, line, f"{text[:60]!r} is not a row of numbers. Mend it") from None
 
 
 @dataclass(frozen=True, eq=False)
 class GridFile:
-    """The header and the unparsed rows of one file, each with its line number."""
+    """The header and the unparsed rows of one frame, each with its line number."""
 
     path: PathLike
     header_lines: list[int]
@@ -40,45 +36,17 @@ class GridFile:
     width: Array
     shape: tuple[int, ...]
     periodic: list[bool]
-    rows: list[tuple[int, str]]
+    rows: list[Line]
     terminated: bool  #: Whether the last row is followed by any white space.
 
-    @classmethod
-    def read(cls, path: PathLike) -> "GridFile":
-        raw = Path(path).read_bytes()
-        wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-        lines = [(i, line.strip()) for i, line in enumerate(text.splitlines(), 1) if line.strip()]
-
-        def header(position: int, size: int, form: str) -> list[float]:
-            line, content = (
-                lines[position] if position < len(lines) else (len(text.splitlines()) + 1, "")
-            )
-            numbers = _numbers(path, line, content[1:]) if content.startswith("#") else []
-            if len(numbers) != size or not np.isfinite(numbers).all():
-                raise _error(path, line, f"expected '# {form}'. Pass a whole Colvars grid file")
-            return numbers
-
-        (D,) = header(0, 1, "number of axes")
-        if D < 1 or D % 1:
-            raise _error(path, lines[0][0], f"{D:g} is not a number of axes. Mend the header")
-        axes = np.array([header(1 + d, 4, "lower width n_bins periodic") for d in range(int(D))])
-        numbers, rows = [line for line, _ in lines[: int(D) + 1]], lines[int(D) + 1 :]
-        for line, (_, width, bins, flag) in zip(numbers[1:], axes, strict=True):
-            if width <= 0 or bins < 1 or bins % 1 or flag not in (0, 1):
-                raise _error(
-                    path, line, "expected width > 0, whole n_bins > 0, and periodic 0 or 1"
-                )
-        shape, periodic = tuple(map(int, axes[:, 2])), [bool(flag) for flag in axes[:, 3]]
-        rows = [row for row in rows if not row[1].startswith("#")]
-        return cls(path, numbers, axes[:, 0], axes[:, 1], shape, periodic, rows, text[-1].isspace())
-
     def centres(self) -> Array:
+        """Return the (n, D) bin centres."""
         return grid_points(self.lower + self.width / 2, self.width, self.shape)
 
     def reject(self, bad: np.ndarray, problem: str) -> None:
+        """Raise for the first marked row."""
         if bad.any():
-            raise _error(self.path, self.rows[int(np.argmax(bad))][0], problem)
+            raise line_error(self.path, self.rows[int(np.argmax(bad))][0], problem)
 
     def values(self, count: int, what: str) -> Array:
         """Return the (n, count) numbers after the coordinates, having checked every row."""
@@ -88,43 +56,79 @@ class GridFile:
             np.array([len(row) != D + count for row in rows]),
             f"expected {D + count} numbers, a point and {what}. Pass a whole file of that kind",
         )
-        self.reject(np.arange(len(rows)) >= n, f"the header has only {n} bins. Pass a single grid")
+        self.reject(np.arange(len(rows)) >= n, f"the header has only {n} bins. Mend the file")
         if len(rows) < n:
             line = self.rows[-1][0] if rows else self.header_lines[-1]
-            raise _error(
-                self.path, line, f"the file is cut off after {len(rows)} of {n} bins. Copy it again"
-            )
+            problem = f"the file is cut off after {len(rows)} of {n} bins. Copy it again"
+            raise line_error(self.path, line, problem)
         table = np.array(rows)
         self.reject(
-            ~np.isfinite(table).all(axis=1), "a number is not finite. Mend or regenerate it"
-        )
-        self.reject(
-            np.any(np.abs(table[:, :D] - self.centres()) > self.width / 4, axis=1),
+            ~np.all(np.abs(table[:, :D] - self.centres()) <= self.width / 4, axis=1),
             "the point is not the next bin centre of the header's grid. Put the last axis fastest",
         )
         if not self.terminated and _looks_cut([text.split()[-1] for _, text in self.rows]):
-            raise _error(
-                self.path,
-                self.rows[-1][0],
-                "the last number looks cut off. Copy the file again, or end its last line",
-            )
+            problem = "the last number looks cut off. Copy the file again, or end its last line"
+            raise line_error(self.path, self.rows[-1][0], problem)
         return table[:, D:]
 
     def require_same(self, other: "GridFile") -> None:
+        """Refuse a frame or a count file on another grid."""
         same = [len(self.shape) == len(other.shape)]
         if same[0]:
             drift = np.abs(self.lower - other.lower) + np.abs(self.width - other.width) * self.shape
-            same += list(
-                (drift < 1e-3 * self.width)
-                & np.equal(self.shape, other.shape)
-                & np.equal(self.periodic, other.periodic)
-            )
+            alike = np.equal(self.shape, other.shape) & np.equal(self.periodic, other.periodic)
+            same += list((drift < _SAME_GRID * self.width) & alike)
         if not all(same):
-            problem = f"this is not the grid of {self.path}. Pass the counts from the same run"
-            raise _error(other.path, other.header_lines[same.index(False)], problem)
+            problem = f"this is not the grid of {self.path}. Pass files from the same run"
+            raise line_error(other.path, other.header_lines[same.index(False)], problem)
+
+
+def read_frames(path: PathLike) -> list[GridFile]:
+    """Split a file into its grids. A history has several."""
+    text = read_lines(path)
+    lines = [(i, line.strip()) for i, line in enumerate(text, 1) if line.strip()]
+    starts = [k for k, (_, line) in enumerate(lines) if is_first_header_line(line)]
+    if not starts or not all(line.startswith("#") for _, line in lines[: starts[0]]):
+        problem = "expected '# number of axes'. Pass a whole Colvars grid file"
+        raise line_error(path, lines[0][0] if lines else 1, problem)
+    closed = text[-1] != text[-1].rstrip() or not text[-1]
+    frames = [
+        _frame(path, lines[start:end], closed or end is not None)
+        for start, end in zip(starts, [*starts[1:], None], strict=True)
+    ]
+    for frame in frames[1:]:
+        frames[0].require_same(frame)
+    return frames
+
+
+def is_first_header_line(line: str) -> bool:
+    """Whether a line is '# D'."""
+    return line.startswith("#") and line[1:].strip().isdecimal() and len(line[1:].strip()) < 3
+
+
+def _frame(path: PathLike, lines: list[Line], terminated: bool) -> GridFile:
+    D = int(lines[0][1][1:])
+    if D < 1:
+        raise line_error(path, lines[0][0], "0 is not a number of axes. Mend the header")
+    axes = np.empty((D, 4))
+    for d in range(D):
+        line, content = lines[1 + d] if 1 + d < len(lines) else (lines[-1][0] + 1, "")
+        numbers = _numbers(path, line, content[1:]) if content.startswith("#") else []
+        if len(numbers) != 4 or not np.isfinite(numbers).all():
+            problem = "expected '# lower width n_bins periodic'. Pass a whole Colvars grid file"
+            raise line_error(path, line, problem)
+        _, width, bins, flag = axes[d] = numbers
+        if width <= 0 or bins < 1 or bins % 1 or flag not in (0, 1):
+            raise line_error(
+                path, line, "expected width > 0, whole n_bins > 0, and periodic 0 or 1"
+            )
+    shape, periodic = tuple(map(int, axes[:, 2])), [bool(flag) for flag in axes[:, 3]]
+    rows = [row for row in lines[D + 1 :] if not row[1].startswith("#")]
+    numbered = [line for line, _ in lines[: D + 1]]
+    return GridFile(path, numbered, axes[:, 0], axes[:, 1], shape, periodic, rows, terminated)
 
 
 def _looks_cut(words: list[str]) -> bool:
     """Whether the last number lacks digits that every number above it was printed with."""
-    tails = [len(word.partition(".")[2]) for word in words]
+    tails = [len(word.partition(".")[2]) for word in words if "nan" not in word.lower()]
     return len(set(tails[:-1])) == 1 and len(tails) > 3 and tails[-1] < tails[0]

@@ -1,0 +1,1 @@
+"""The gradspline command: from files to a checked report."""

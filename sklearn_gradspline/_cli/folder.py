@@ -1,0 +1,52 @@
+"""A folder of results that appears whole or not at all, and replaces only its own kind."""
+
+import json
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+#: In summary.json, which also lists the files, this marks a folder as the command's own.
+MAKER = "gradspline fit"
+
+
+def require_ours(folder: Path) -> None:
+    """Refuse a place that holds anything that this command did not write."""
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise ValueError(f"--out is {folder}, which is a file. Name a new folder.")
+    if folder.resolve() == Path.cwd().resolve():
+        raise ValueError("--out is the working folder, which cannot be replaced. Name a new one.")
+    try:
+        summary = json.loads((folder / "summary.json").read_text("utf-8"))
+        ours = set(summary["files"]) if summary["made_by"] == MAKER else set()
+    except (OSError, ValueError, KeyError, TypeError):
+        ours = set()
+    if foreign := sorted(entry.name for entry in folder.iterdir() if entry.name not in ours):
+        raise ValueError(
+            f"--out is {folder}, which holds {foreign[0]!r}, a file that gradspline did not make. "
+            "Name a new folder, or move that away."
+        )
+
+
+@contextmanager
+def new_folder(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder to fill, and put it in place if all goes well."""
+    folder = folder.resolve()
+    parent = next(above for above in folder.parents if above.exists())
+    draft, old = (parent / f".{folder.name}.{uuid.uuid4().hex}" for _ in range(2))
+    draft.mkdir()
+    try:
+        yield draft
+        require_ours(folder)
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        if folder.exists():
+            folder.rename(old)
+        draft.rename(folder)
+    finally:
+        if old.exists() and not folder.exists():
+            old.rename(folder)
+        shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)

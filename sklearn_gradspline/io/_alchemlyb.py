@@ -1,0 +1,129 @@
+"""alchemlyb's frames of ∂H/∂λ."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import Bunch
+
+from .._inputs.arrays import as_floats
+from .._inputs.autocorrelation import covariance_of_mean
+from .._typing import Array, Index
+
+_FEWEST_SAMPLES = 3
+_NEAR_END = 0.1  # windows that stop this short of 0 or 1, as Gaussian quadrature's do, aim at it
+
+
+def from_alchemlyb(dhdl: Any) -> Bunch:
+    """Average raw ∂H/∂λ samples in each window, with errors that allow for their correlations.
+
+    Parameters
+    ----------
+    dhdl : DataFrame, or list of them
+        As from alchemlyb's ``extract_dHdl``: indexed by the time and each λ, with a column for
+        each λ. They need not be sorted or decorrelated, but should be equilibrated.
+
+    Returns
+    -------
+    data : Bunch
+        X, grads : ndarrays of shape (n, D)
+            The windows in path order, and their means. A λ that never changes is left out.
+        sample_cov : ndarray of shape (n, D, D)
+        params, fit_params : dict
+            For the regressor and for its `fit`.
+        names : list of D str
+            The names of the λ.
+    """
+    frames = [dhdl] if hasattr(dhdl, "index") and hasattr(dhdl, "columns") else dhdl
+    if not isinstance(frames, list | tuple) or not frames:
+        raise ValueError("dhdl must be a frame from alchemlyb's extract_dHdl, or a list of them.")
+    names = _lambda_names(frames[0], 0)
+    units = {
+        repr(getattr(frame, "attrs", {}).get(key)) for frame in frames for key in ["energy_unit"]
+    }
+    if len(units - {"None"}) > 1:
+        raise ValueError(f"dhdl mixes the units {sorted(units)}. Convert all frames to one.")
+    table = np.vstack([_rows(frame, i, names) for i, frame in enumerate(frames)])
+    D = len(names)
+    # Restarts and repeated files give some rows twice.
+    table = table[np.sort(np.unique(table, axis=0, return_index=True)[1])]
+    X, window = np.unique(table[:, :D], axis=0, return_inverse=True)
+    moving = np.ptp(X, axis=0) > 0
+    if not moving.any():
+        raise ValueError("dhdl holds only one window. Pass the frames of all windows.")
+
+    rows = np.split(
+        table[np.argsort(window.ravel(), kind="stable")],
+        np.cumsum(np.bincount(window.ravel()))[:-1],
+    )
+    grads, cov = [], []
+    for place, own in zip(X, rows, strict=True):
+        if len(own) < _FEWEST_SAMPLES:
+            raise ValueError(
+                f"dhdl has {len(own)} samples at λ = {place}. Give more, or drop them."
+            )
+        series = own[_in_time_order(own[:, D]), D + 1 :][:, moving]
+        if not np.isfinite(series).all():
+            raise ValueError(f"dhdl is not finite at λ = {place}. Drop those rows, with dropna().")
+        grads.append(series.mean(axis=0))
+        cov.append(covariance_of_mean(series))
+    X = X[:, moving]
+    order = _path_order(X)
+    bounds = [
+        (
+            0.0 if 0 < x.min() < _NEAR_END else x.min(),
+            1.0 if 0 < 1 - x.max() < _NEAR_END else x.max(),
+        )
+        for x in X.T
+    ]
+    return Bunch(
+        X=X[order],
+        grads=np.array(grads)[order],
+        sample_cov=np.array(cov)[order],
+        params={"bounds": np.array(bounds)},
+        fit_params={},
+        names=[name for name, moves in zip(names, moving, strict=True) if moves],
+    )
+
+
+def _lambda_names(frame: Any, i: int) -> list[str]:
+    levels = list(getattr(getattr(frame, "index", None), "names", []))
+    if len(levels) < 2 or len(getattr(frame, "columns", [])) != len(levels) - 1:
+        raise ValueError(
+            f"dhdl[{i}] must be indexed by the time and each λ, with one column for each λ. Pass "
+            "the result of extract_dHdl, not that of extract_u_nk."
+        )
+    if any(not isinstance(column, str) for column in frame.columns):
+        raise ValueError(f"dhdl[{i}] has states for columns. Pass the result of extract_dHdl.")
+    return [str(level) for level in levels[1:]]
+
+
+def _rows(frame: Any, i: int, names: list[str]) -> Array:
+    """Return a table of each λ, the time, and each ∂H/∂λ."""
+    own = _lambda_names(frame, i)
+    if sorted(own) != sorted(names):
+        raise ValueError(
+            f"dhdl[{i}] has the λ {own}, and dhdl[0] has {names}. Pass one leg at a time."
+        )
+    levels = [1 + own.index(name) for name in names]
+    stems = [name.removesuffix("-lambda") for name in names]
+    columns = stems if set(stems) == set(frame.columns) else [frame.columns[k - 1] for k in levels]
+    index = [as_floats(frame.index.get_level_values(k), f"dhdl[{i}]'s index") for k in (*levels, 0)]
+    if not np.isfinite(index).all():
+        raise ValueError(f"dhdl[{i}] has a time or a λ that is not finite. Drop those rows.")
+    return np.column_stack([*index, as_floats(frame[columns], f"dhdl[{i}]")])
+
+
+def _in_time_order(times: Array) -> Index:
+    """Sort by time. Samples that share one belong to separate runs, which stay apart."""
+    order = np.argsort(times, kind="stable")
+    sorted_times = times[order]
+    run = np.arange(len(times)) - np.searchsorted(sorted_times, sorted_times)
+    return order[np.argsort(run, kind="stable")]
+
+
+def _path_order(X: Array) -> Index:
+    """Order windows along which each λ only rises, or only falls."""
+    spread = X - X.mean(axis=0)
+    signs = np.where(spread.T @ spread[:, 0] < 0, -1.0, 1.0)
+    signs *= -1 if signs.sum() < 0 else 1
+    return np.argsort(X @ signs, kind="stable")

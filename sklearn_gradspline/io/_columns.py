@@ -1,0 +1,155 @@
+"""Which columns of a table hold the coordinates, the gradients and their errors."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+Roles = tuple[list[int], list[int], list[int]]
+
+_ERROR = re.compile(r"err|^sem|sem$|std|sigma|σ|^unc|^(se|sd|e)$")
+_SLOPE = re.compile(r"grad|slope|deriv|∂|^d[hu]dl|^d.{1,3}d$|^[dg]$")
+_NOT_A_SLOPE = re.compile(r"^(var|cov)|force")
+_BY_POSITION = {2: ([0], [1], []), 3: ([0], [1], [2]), 4: ([0, 1], [2, 3], [])}
+
+
+class ColumnError(ValueError):
+    """The columns cannot be told from this header."""
+
+
+def find_columns(wanted: Any, header: Sequence[str] | None, width: int, what: str) -> list[int]:
+    """Return the columns that are named, in any letter case, or numbered from 0."""
+    if wanted is None:
+        return []
+    if isinstance(wanted, str):
+        whole = any(_folded(name) == _folded(wanted) for name in header or [])
+        wanted = [wanted] if whole else wanted.split(",")
+    columns = []
+    for entry in [wanted] if isinstance(wanted, Integral) else wanted:
+        names = list(enumerate(header or [])) if isinstance(entry, str) else []
+        found = [k for k, name in names if name == entry]
+        found = found or [k for k, name in names if _folded(name) == _folded(entry)]
+        if not found and str(entry).strip().isdigit() and int(entry) < width:
+            found = [int(entry)]
+        if len(found) != 1:
+            known = f"The columns are {list(header)}" if header else "There is no header"
+            problem = "matches several columns" if found else "is not a column"
+            raise ColumnError(
+                f"{entry!r} in {what} {problem}. {known}. Give a name, or a number from 0 to "
+                f"{width - 1}"
+            )
+        columns += found
+    return columns
+
+
+def assign_roles(header: Sequence[str] | None, width: int, x: Any, grad: Any, err: Any) -> Roles:
+    """Take the columns that were asked for, and tell the others from their names."""
+    roles = [
+        find_columns(w, header, width, name) for w, name in ((x, "x"), (grad, "grad"), (err, "err"))
+    ]
+    if x is None or grad is None:
+        guess = _by_name(header) if header else None
+        guess = guess or _by_position(header, width)
+        # A guess serves only if it agrees with all that was asked for.
+        given = [
+            (role, guessed) for role, guessed in zip(roles[:2], guess or (), strict=False) if role
+        ]
+        if guess is None or any(sorted(role) != sorted(guessed) for role, guessed in given):
+            known = list(header) if header else f"{width} unnamed ones"
+            raise ColumnError(
+                f"the columns, {known}, do not say which are coordinates and gradients. Name them "
+                "with x, grad and err (--x, --grad and --err). A force is minus the gradient"
+            )
+        order = [given[0][1].index(k) for k in given[0][0]] if given else range(len(guess[0]))
+        roles = [
+            role or [guessed[d] for d in order if guessed]
+            for role, guessed in zip(roles, guess, strict=True)
+        ]
+    axes, slopes, errors = roles
+    if len(axes) != len(slopes) or len(errors) not in (0, 1, len(axes)) or not axes:
+        raise ColumnError(
+            f"x, grad and err name {len(axes)}, {len(slopes)} and {len(errors)} columns. Give one "
+            "gradient, and one error or none, for each coordinate"
+        )
+    if len({*axes, *slopes, *errors}) < 2 * len(axes) + len(set(errors)):
+        raise ColumnError("a column is named twice in x, grad and err. Give each one role")
+    return axes, slopes, errors
+
+
+def _folded(name: str) -> str:
+    """Ignore case, spacing, and the apostrophe that keeps a spreadsheet from running a name."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).lstrip("'")
+
+
+def _words(name: str) -> list[str]:
+    without_units = re.sub(r"[(\[].*[)\]]\s*$", "", _folded(name)) or _folded(name)
+    return re.findall(r"[^\W_]+|∂", without_units)
+
+
+def _by_name(header: Sequence[str]) -> Roles | None:
+    """Pair each coordinate with the columns that end in its name, such as dF/dx and err_x."""
+    words = [_words(name) for name in header]
+    joined = ["".join(w) for w in words]
+
+    def about(k: int, pattern: re.Pattern[str]) -> list[int]:
+        """Return the columns that are the name of column k, plus something that matches."""
+        found = []
+        for c, name in enumerate(joined):
+            for stem in dict.fromkeys([joined[k], *words[k][:1]]):
+                rest = name.removesuffix(stem) if name.endswith(stem) else ""
+                if not rest and stem in (*words[c], *(w[1:] for w in words[c] if w[0] in "dg")):
+                    rest = "".join(w for w in words[c] if w != stem)
+                is_error = pattern is not _ERROR and _ERROR.search(rest)
+                if (
+                    c != k
+                    and stem
+                    and pattern.search(rest)
+                    and not is_error
+                    and not _NOT_A_SLOPE.search(rest)
+                ):
+                    found.append(c)
+                    break
+        return found
+
+    plain = [k for k, name in enumerate(joined) if name and not _ERROR.search(name)]
+    axes = [k for k in plain if len(about(k, _SLOPE)) == 1]
+    slopes, errors = [about(k, _SLOPE)[0] for k in axes], [about(k, _ERROR) for k in axes]
+    # Of sem_x and sem_naive_x, the plain one is meant.
+    errors = [
+        [a for a in found if not any(set(words[b]) < set(words[a]) for b in found)] for found in errors
+    ]
+    others = [k for k, name in enumerate(joined) if name and k not in (*axes, *slopes)]
+    if not axes or len({*axes, *slopes}) < 2 * len(axes):
+        return None
+    if any(
+        _SLOPE.search(joined[k]) and not _ERROR.search(joined[k]) and len(joined[k]) > 1
+        for k in others
+    ):
+        return None  # a gradient is left over, so a coordinate was missed
+    if all(len(found) == 1 for found in errors):
+        return axes, slopes, [found[0] for found in errors]
+    unpaired = [k for k in others if _ERROR.search(joined[k])]
+    return (axes, slopes, unpaired) if len(unpaired) in (0, 1, len(axes)) else None
+
+
+def _by_position(header: Sequence[str] | None, width: int) -> Roles | None:
+    """Take coordinates, gradients and errors in that order, if no name speaks against it."""
+    if header is None:
+        return _BY_POSITION.get(width)  # type: ignore[return-value]
+    names = {k: "".join(_words(name)) for k, name in enumerate(header) if name}
+    if any(_NOT_A_SLOPE.search(name) for name in names.values()):
+        return None
+    errors = [k for k, name in names.items() if _ERROR.search(name)]
+    rest = [k for k in names if k not in errors]
+    slopes = [
+        k for k in rest if _SLOPE.search(names[k]) or re.fullmatch(r"d.{1,3}d.{1,8}", names[k])
+    ]
+    if len(rest) == 2 and len(slopes) != 1:
+        slopes = rest[1:]
+    axes = [k for k in rest if k not in slopes]
+    return (
+        (axes, slopes, errors)
+        if len(axes) == len(slopes) > 0 and len(errors) in (0, len(axes))
+        else None
+    )

@@ -1,0 +1,205 @@
+"""Umbrella windows as linear measurements of the surface.
+
+In a window, p ∝ exp(-(S + U) / kT). Integrating by parts gives, for any vector field ψ,
+
+    ⟨ψ · ∇S⟩ = kT ⟨∇ · ψ⟩ - ⟨ψ · ∇U⟩.
+
+A constant ψ gives the mean force. The gradients of higher Hermite polynomials, in the window's own
+standardised coordinates, add its width and its skew, with errors that are nearly independent.
+"""
+
+from collections.abc import Iterable
+from functools import reduce
+from itertools import product
+from math import factorial, prod
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import HermiteE
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.utils import Bunch
+
+from .._inputs.arrays import as_floats, check_positive, reject_rows
+from .._inputs.autocorrelation import inefficiency
+from .._inputs.domain import periodic_bounds, periods_of
+from .._runtime.memory import require_memory
+from .._runtime.warn import warn
+from .._spline.axis import rows_matrix
+from .._typing import Array
+from ..exceptions import PoorFitWarning
+
+# By the number of axes: the highest degree of the polynomials, and the points along each axis onto
+# which a window's samples are gathered.
+_DEGREES, _SIDES = {1: 3, 2: 2, 3: 2}, {1: 32, 2: 10, 3: 6}
+_FEWEST_SAMPLES = 10
+_INDEPENDENT_EACH = 8  # samples for each degree: a higher moment of fewer is far from Gaussian
+_STRAYED = 25.0  # widths of the bias, RMS, from the centre: that is 300 kT of bias energy
+_NARROW = 0.02  # of the variance that the bias alone would give
+
+
+def from_umbrella(
+    samples: Iterable[ArrayLike],
+    centers: ArrayLike,
+    spring_constants: ArrayLike,
+    *,
+    kT: float,
+    period: Any = None,
+) -> Bunch:
+    """Turn the time series of umbrella windows into measurements of the free energy.
+
+    Parameters
+    ----------
+    samples : sequence of n array-likes of shape (T_i,) or (T_i, D)
+        The equilibrated coordinates in each window, in the order of time. D is at most 3.
+    centers : array-like of shape (n,) or (n, D)
+        The centres c of the biases ½ k (x - c)².
+    spring_constants : float or array-like of shape (n,), (D,) or (n, D)
+        k, in the units of `kT` over those of x².
+    kT : float
+        The thermal energy. The surface comes out in its units.
+    period : float, or a sequence of D, default=None
+        The period of each axis, or None for an open one.
+
+    Returns
+    -------
+    data : Bunch
+        X : ndarray of shape (n, D)
+            The mean of each window.
+        grads, sample_cov : ndarrays of shape (n, m)
+            Its mean force, then averages of the gradient that its shape gives, and their variances.
+        params, fit_params : dict
+            For the regressor and for its `fit`, which needs them to read `grads`.
+    """
+    kT, series = check_positive(kT, "kT"), _check_series(samples)
+    n, D = len(series), series[0].shape[1]
+    middles, springs = (
+        _per_window(centers, n, D, "centers"),
+        _per_window(spring_constants, n, D, "spring_constants"),
+    )
+    reject_rows(springs < 0, "spring_constants", "is negative", "Give k >= 0")
+    periods = periods_of(period, D)
+    orders = [a for a in product(range(_DEGREES[D] + 1), repeat=D) if 0 < sum(a) <= _DEGREES[D]]
+    orders.sort(key=lambda a: (sum(a), a[::-1]))
+    require_memory(4 * n * len(orders) * _SIDES[D] ** D * D, f"{n} windows", "Use fewer")
+
+    rows, widths = [], []
+    for i, (x, centre, k) in enumerate(zip(series, middles, springs, strict=True)):
+        shifts = x - centre
+        shifts -= np.nan_to_num(periods * np.round(shifts / periods))
+        if np.any(k * np.mean(shifts**2, axis=0) > _STRAYED**2 * kT):
+            raise ValueError(
+                f"samples[{i}] lie far from their centre {centre}, for a spring constant of {k}. "
+                "Give period if the coordinate is an angle, and check the units of "
+                "spring_constants: per degree² or per radian², and those of kT."
+            )
+        rows.append(_window(i, shifts, k, kT, orders))
+        widths.append(k * shifts.var(axis=0) / kT)
+    _warn_of_units(np.array(widths), springs > 0)
+    means, grads, variances, directions, offsets = map(np.array, zip(*rows, strict=True))
+
+    X = middles + means
+    bounds = periodic_bounds(middles, periods)
+    for d, ends in enumerate(bounds):
+        X[:, d] = X[:, d] if ends is None else ends[0] + (X[:, d] - ends[0]) % periods[d]
+    boundary = ["free" if ends is None else "periodic" for ends in bounds]
+    return Bunch(
+        X=X,
+        grads=grads,
+        sample_cov=variances,
+        params={"bounds": bounds, "boundary": boundary},
+        fit_params={"directions": directions, "footprint": offsets},
+    )
+
+
+def _window(
+    i: int, shifts: Array, k: Array, kT: float, orders: list[tuple[int, ...]]
+) -> tuple[Array, ...]:
+    """Return one window's mean shift, measurements, variances, directions and offsets."""
+    (T, D), mean = shifts.shape, shifts.mean(axis=0)
+    try:
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(shifts.T, ddof=0)))
+    except np.linalg.LinAlgError:
+        root = np.zeros((D, D))
+    if np.any(np.diag(root) <= 1e-9 * np.abs(shifts).max(axis=0)):
+        raise ValueError(f"samples[{i}] do not vary along every axis. Pass the raw time series.")
+    z = np.linalg.solve(root, (shifts - mean).T).T
+    slowest = inefficiency(z).max()
+    offsets, deposit = _gather(shifts - mean)
+    measured, variances, directions = [], [], []
+    for order in orders:
+        field = np.column_stack([_hermite(z, order, d, 1) for d in range(D)]) @ root.T
+        divergence = sum(_hermite(z, order, d, 2) for d in range(D))
+        usable = sum(order) == 1 or _INDEPENDENT_EACH * sum(order) * slowest <= T
+        measured.append(np.mean(kT * divergence - (field * shifts) @ k) if usable else np.nan)
+        # If the window were Gaussian, each sample would miss the identity by kT |α| He_α.
+        miss = _hermite(z, order, 0, 0)
+        spread = max(miss.var(), prod(map(factorial, order)))
+        variances.append((kT * sum(order)) ** 2 * spread * inefficiency(miss[:, None])[0] / T)
+        directions.append(len(offsets) * (deposit @ field) / T)
+    return mean, np.array(measured), np.array(variances), np.array(directions), offsets
+
+
+def _hermite(z: Array, order: tuple[int, ...], axis: int, nu: int) -> Array:
+    """Return the nu-th derivative along one axis of Π He_α(z)."""
+    factors = (HermiteE.basis(a).deriv(nu * (d == axis))(z[:, d]) for d, a in enumerate(order))
+    return reduce(np.multiply, factors)
+
+
+def _gather(points: Array) -> tuple[Array, sparse.sparray]:
+    """Return a small (K, D) lattice, and (K, T) weights that keep every quadratic's value."""
+    (T, D), side = points.shape, _SIDES[points.shape[1]]
+    lines, weights, columns = [], np.ones((T, 1)), np.zeros((T, 1), dtype=np.intp)
+    for x in points.T:
+        lines.append(np.linspace(x.min(), x.max(), side))
+        place = (x - x.min()) / np.ptp(x) * (side - 1)
+        nearest = np.clip(np.rint(place), 1, side - 2).astype(np.intp)
+        t = place - nearest
+        lagrange = np.column_stack([t * (t - 1) / 2, 1 - t**2, t * (t + 1) / 2])
+        weights = (weights[:, :, None] * lagrange[:, None]).reshape(T, -1)
+        columns = (side * columns[:, :, None] + nearest[:, None, None] + [-1, 0, 1]).reshape(T, -1)
+    lattice = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, D)
+    return lattice, rows_matrix(weights, columns, len(lattice)).T
+
+
+def _check_series(samples: Iterable[ArrayLike]) -> list[Array]:
+    series: list[Array] = []
+    for i, entry in enumerate(samples):
+        x = as_floats(entry, f"samples[{i}]")
+        x = x[:, None] if x.ndim == 1 else x
+        if (
+            x.ndim != 2
+            or x.shape[1] not in _DEGREES
+            or (series and x.shape[1] != series[0].shape[1])
+        ):
+            raise ValueError(
+                f"samples[{i}] has shape {x.shape}. Pass one (T,) or (T, D) array for each window, "
+                "all with the same D of at most 3."
+            )
+        if len(x) < _FEWEST_SAMPLES:
+            raise ValueError(f"samples[{i}] has {len(x)} samples. Give at least {_FEWEST_SAMPLES}.")
+        reject_rows(~np.isfinite(x), f"samples[{i}]", "is not finite", "Remove that sample")
+        series.append(x)
+    if not series:
+        raise ValueError("samples is empty. Pass one time series for each window.")
+    return series
+
+
+def _per_window(value: ArrayLike, n: int, D: int, name: str) -> Array:
+    array, shared = as_floats(value, name), name != "centers"
+    if array.shape == (n,) and (D == 1 or (shared and n != D)):
+        array = array[:, None]
+    elif array.shape != (n, D) and not (shared and array.shape in ((), (D,))):
+        raise ValueError(f"{name} has shape {array.shape}. For these samples, give {(n, D)}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} is not finite. Give a number for every window.")
+    return np.broadcast_to(array, (n, D))
+
+
+def _warn_of_units(widths: Array, biased: Array) -> None:
+    if biased.any() and not _NARROW < (usual := np.median(widths[biased])) < 1 / _NARROW**0.5:
+        message = (
+            f"The windows' variances are typically {usual:.2g} times kT / k, and should be near "
+            "that. Check the units of spring_constants, kT and the coordinates, and any period."
+        )
+        warn(PoorFitWarning(message))
