@@ -11,7 +11,7 @@ import pytest
 
 from examples import ising
 
-from .test_io import write_grids
+from .io.test_colvars import write_grids
 
 ROOT = Path(__file__).parents[1]
 PAGES = [

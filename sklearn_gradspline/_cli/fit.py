@@ -47,7 +47,8 @@ def run_fit(options: Namespace) -> None:
             summary = _write(draft, model, given, options, findings)
     say(f"chi2/dof = {summary['chi2']:.4g} / {summary['dof']:.4g}. {summary['verdict']}")
     say(
-        f"The surface spans {summary['range']:.4g}, with a typical error of {summary['typical_std']:.2g}."
+        f"The surface spans {summary['range']:.4g}, with a typical error of "
+        f"{summary['typical_std']:.2g}."
     )
     for route in summary["barriers"]:
         say(

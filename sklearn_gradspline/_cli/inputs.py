@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -52,7 +53,7 @@ def _kind(path: str) -> Kind:
     lines = [line.strip() for line in read_lines(path)[:50] if line.strip()]
     header = any(
         is_first_header_line(line) and below.startswith("#") and len(below[1:].split()) == 4
-        for line, below in zip(lines, lines[1:], strict=False)
+        for line, below in pairwise(lines)
     )
     if header or (kind_of(path) == "pmf"):
         return "Colvars files"

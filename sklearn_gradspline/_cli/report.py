@@ -19,7 +19,8 @@ img { max-width: 100%; height: auto } li { margin: .3rem 0 } .note { color: #555
 .doubtful { border-color: #c62828; background: #fdeeee }
 .table { overflow-x: auto; margin: 1rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #ddd; white-space: nowrap }
+th, td { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #ddd;
+         white-space: nowrap }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -42,9 +43,7 @@ def render(summary: dict[str, Any], pictures: dict[str, bytes]) -> str:
         _add(body, "p", NO_PICTURES, "note")
     for section in (_surface, _residuals, _basins, _next):
         section(body, summary, pictures)
-    footer = (
-        f"Made by sklearn-gradspline {summary['version']}. Every error is one standard deviation."
-    )
+    footer = f"Made by sklearn-gradspline {summary['version']}. Errors are one standard deviation."
     _add(body, "p", footer, "note")
     return "<!doctype html>\n" + tostring(page, encoding="unicode", method="html") + "\n"
 
@@ -107,8 +106,8 @@ def _next(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) ->
         _add(body, "p", summary["skipped"])
         return
     text = (
-        f"The RMS error of the surface about its mean is {batch['std_now']:.3g}. These measurements, "
-        "each as precise as a typical one so far, would lower it most."
+        f"The RMS error of the surface about its mean is {batch['std_now']:.3g}. These "
+        "measurements, each as precise as a typical one so far, would lower it most."
     )
     _add(body, "p", text)
     rows = [

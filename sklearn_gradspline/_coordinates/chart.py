@@ -87,7 +87,7 @@ class Chart:
             if np.all(np.abs(left) <= _SOLVED * scale):
                 break
             step = np.linalg.solve(self.jacobian(X), left[..., None])[..., 0]
-            # A step that leaves the map's domain, as from above on a logarithm, stops at the bounds.
+            # A step out of the map's domain, as from above on a logarithm, stops at the bounds.
             lost = ~np.isfinite(self._transform_or_nan(X + step)).all(axis=1, keepdims=True)
             X = np.where(lost, np.clip(X + step, *self.bounds.T), X + step)
         return X

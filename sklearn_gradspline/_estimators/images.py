@@ -114,8 +114,8 @@ def _check_slopes(grads: Any, mask: ArrayLike | None) -> list[Array]:
     shapes = [np.shape(part) for part in parts[:5]]
     if set(shapes) != {shapes[0]} or len(shapes[0]) != len(parts) or min(shapes[0]) < 2:
         raise ValueError(
-            f"grads holds {len(parts)} arrays of shapes {shapes}. Pass D arrays of one shape with D "
-            "axes, each at least 2 long. If the components are last, use np.moveaxis(grads, -1, 0)."
+            f"grads holds {len(parts)} arrays of shapes {shapes}. Pass D arrays of one shape with "
+            "D axes, each at least 2 long. For components last, use np.moveaxis(grads, -1, 0)."
         )
     require_image_memory(shapes[0])
     slopes = [as_floats(part, "grads") for part in parts]

@@ -241,8 +241,8 @@ class GridFit:
             and is_poor(levels[0] / assumed * dof[0], dof[0])
         ):
             message = (
-                f"At long wavelengths {describe_chi2(levels[0] / assumed * dof[0], dof[0])}, so the "
-                f"error bars are too small. Set noise='auto'. {NOT_A_GRADIENT}"
+                f"At long wavelengths {describe_chi2(levels[0] / assumed * dof[0], dof[0])}, so "
+                f"the error bars are too small. Set noise='auto'. {NOT_A_GRADIENT}"
             )
             doubts.append(PoorFitWarning(message))
         if self._stated_level is not None and np.ptp(levels) == 0:

@@ -21,6 +21,9 @@ _ADEQUATE, _STRIKING = 16.0, 30.0
 # charges 2 log 100 for each, which says nothing of the data.
 _OCCAM = 18.0
 _PRICE = 12.0  # in the score, for the choice among all places
+_LINE_PRICE = (
+    25.0  # more, for the whole line of freedom across other axes, which any misfit can use
+)
 _BESIDE = 1e-9  # how far from a kink the slopes on its two sides are taken
 _JUMP_LINES = 9  # across each other axis, on which the size of the jump is kept
 
@@ -45,7 +48,8 @@ def with_kink(attempt: Attempt) -> tuple[Kink, Attempt] | None:
     kink = max(candidates, key=lambda candidate: candidate[0])[1]
     allowed = attempt.allowed.with_kink(kink.axis, kink.position)
     kinked = replace(attempt, allowed=allowed).refit(attempt.data)
-    better = kinked.choice.score - _OCCAM + _PRICE < attempt.choice.score
+    price = _PRICE + _LINE_PRICE * (len(obs.U) > 1)
+    better = kinked.choice.score - _OCCAM + price < attempt.choice.score
     return (kink, kinked) if better else None
 
 
@@ -107,16 +111,19 @@ def _best_step(u: Array, slopes: Array, weights: Array, known: Array) -> tuple[f
     t, after = (x - middle[:, None]) / width[:, None], np.arange(2 * _SIDE) >= _SIDE
     cubic = t[..., None] ** np.arange(4)
     step = np.concatenate([cubic[..., :2] * side[:, None] for side in (~after, after)], axis=2)
-    target = root * (slopes[windows] - slopes[windows].mean(axis=1, keepdims=True))
+    level = slopes[windows] - slopes[windows].mean(axis=1, keepdims=True)
 
-    def misfit(design: Array) -> Array:
-        basis = np.linalg.qr(root[..., None] * design)[0]
+    def misfit(design: Array, root: Array) -> Array:
+        basis, target = np.linalg.qr(root[..., None] * design)[0], root * level
         return np.sum(target**2, 1) - np.sum(np.einsum("wka,wk->wa", basis, target) ** 2, 1)
 
-    smooth, stepped = misfit(cubic), misfit(step)
+    smooth, stepped = misfit(cubic, root), misfit(step, root)
     factor = np.where(stepped < _ADEQUATE, _FACTOR, _STRIKING)
     gain = np.where((smooth > factor * stepped) & (smooth > stepped + _GAIN), smooth - stepped, 0)
     gain[np.any((x[:, :1] < known) & (known < x[:, -1:]), axis=1)] = 0.0
+    for beside in (_SIDE - 1, _SIDE) if gain.any() else ():  # one bad point must not make a step
+        rest = root * (np.arange(2 * _SIDE) != beside)
+        gain[misfit(cubic[..., :3], rest) < misfit(step, rest) + _GAIN / 2] = 0.0
     w = int(np.argmax(gain))
     design, values = root[w, :, None] * step[w], root[w] * slopes[windows[w]]
     levels, tilts = np.linalg.lstsq(design, values, rcond=None)[0].reshape(2, 2).T

@@ -16,7 +16,7 @@ from .curl import SharedNoise, shared_noise
 from .kinks import Kink, with_kink
 from .memory import remembered_noise, suspect_memory
 from .spikes import without_spike
-from .tails import explain_tails, has_heavy_tails
+from .tails import explain_tails, has_heavy_tails, has_noisy_variances
 
 _MOST_KINKS, _MOST_SPIKES, _MOST_ROUNDS = 6, 4, 3
 _FIRST_NODES = 160  # tuning takes time as the cube of the nodes on an axis
@@ -56,7 +56,8 @@ class NoiseModel:
         """Drop outliers and mend the variances. Tell whether anything changed."""
         changed = False
         for _ in range(_MOST_ROUNDS):
-            if self.sharp_feature or not has_heavy_tails(self.attempt):
+            noisy = not (changed or self.reweighed) and has_noisy_variances(self.attempt)
+            if self.sharp_feature or not (noisy or has_heavy_tails(self.attempt)):
                 break
             tails = explain_tails(self.attempt, as_given=not self.reweighed)
             self.sharp_feature = tails.sharp_feature
@@ -159,8 +160,11 @@ def model_noise(first: Attempt, tests_noise: bool, finds_kinks: bool) -> NoiseMo
     if tests_noise and D == 1:
         model.look_for_spikes()
     if tests_noise and not model.correlation.any():
-        changed = model.look_at_tails()
-        if model.sharp_feature:  # wider errors would only round it off further
+        changed = model.look_at_tails() or model.outliers.any()
+        if model.sharp_feature:
+            # Wider errors would round the feature off, unless the fit has already assumed them.
+            if model.attempt.choice.inflation > 1:
+                model.widen()
             return model
         if changed and finds_kinks:
             model.look_for_kinks()

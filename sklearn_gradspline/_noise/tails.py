@@ -10,7 +10,15 @@ from .._typing import Array, Mask
 from . import wording
 from .attempt import Attempt
 from .neighbours import Neighbours
-from .variances import MOST_NEIGHBOURS, local_errors, pooled, proportional_errors, steadier_errors
+from .variances import (
+    MOST_NEIGHBOURS,
+    POOL,
+    local_errors,
+    pooled,
+    pooling_helps,
+    proportional_errors,
+    steadier_errors,
+)
 
 _OUTLIER = 5.0  # standard deviations, or more if there are so many slopes that chance reaches that
 _FALSE_ALARM = 1e-3  # the share of clean fits in which any one test may fire
@@ -19,7 +27,8 @@ _MAD_EFFICIENCY = 0.4  # a scale from the median has this share of the degrees o
 _STUDENT = 4.0  # ν of the reweighting
 _ROUNDS, _STEADY = 8, 0.9  # at most, or until the scale shrinks by less than this factor
 _FEWEST_SLOPES = 12  # with fewer, tails cannot be told from the bulk
-_FEWEST_FOR_VARIANCES = 40
+_FEWEST_FOR_VARIANCES = 20
+_TAILS_SUFFICE = 3000  # slopes, among which noisy variances show in the tails of the pulls
 _COVERED = 0.5  # χ²/dof below which the errors cover whatever the tails are
 _KURTOSIS, _KURTOSIS_SIGMAS = 0.4, 4.5  # an excess that matters, and that is significant
 _CLUSTER_POOL, _CLUSTER_CHANCE = 8, 0.05  # neighbours, and how rarely so many are bad by chance
@@ -65,6 +74,16 @@ def has_heavy_tails(attempt: Attempt) -> bool:
     return bool(excess > max(_KURTOSIS, _KURTOSIS_SIGMAS * np.sqrt(24 / len(pulls))))
 
 
+def has_noisy_variances(attempt: Attempt) -> bool:
+    """Whether the stated variances jump about in a way that the residuals do not follow."""
+    count = np.count_nonzero(attempt.noisy)
+    if not _FEWEST_FOR_VARIANCES <= count <= _TAILS_SUFFICE or not _varies(attempt):
+        return False
+    neighbours = Neighbours(attempt.choice.solution.obs.U, attempt.domain.periodic, POOL)
+    # This fit leans towards the points with small errors, which only hides the fault.
+    return pooling_helps(attempt.pulls * attempt.errors, attempt.errors, neighbours)
+
+
 def _limit(attempt: Attempt, pulls: Array) -> float:
     """Return the pull of an outlier. Absolute errors are a floor for the scale."""
     by_bulk = robust_scale(pulls) * outlier_limit(len(pulls), _MAD_EFFICIENCY * attempt.choice.dof)
@@ -91,7 +110,7 @@ def explain_tails(first: Attempt, as_given: bool) -> Tails:
             attempt, deviations = _robust(first, attempt, errors)
             notes.append(note)
 
-    if mend and not first.data.cov_from_replicas and _varies(first):
+    if mend and _varies(first):
         # A fit by noisy weights passes through the points whose errors came out small.
         attempt, deviations = _robust(first, attempt, pooled(errors, neighbours))
         adopt(steadier_errors(deviations, errors, neighbours), wording.STEADIED)
@@ -116,7 +135,7 @@ def explain_tails(first: Attempt, as_given: bool) -> Tails:
 
 
 def _varies(attempt: Attempt) -> bool:
-    if attempt.data.cov is None:
+    if attempt.data.cov is None or attempt.data.cov_from_replicas:
         return False
     stated = np.where(attempt.noisy, variances_of(attempt.data.cov), np.nan)
     return bool(np.any(np.fmax.reduce(stated) > np.fmin.reduce(stated)))

@@ -10,7 +10,12 @@ from .neighbours import Neighbours
 
 #: Neighbours that the searches below may ask for.
 MOST_NEIGHBOURS = 96
-_POOLS = (10, 24)  # of neighbours, over which a stated variance is averaged
+#: Neighbours over which a stated variance is usually averaged.
+POOL = 10
+_POOLS = (5, POOL, 24)
+_RAGGED = 0.06  # the median log of an error over the pooled one: some 30 blocks give this
+# Ragged variances are more often noise than truth, so this gain in log likelihood is enough.
+_LIKELY = 3.0
 _OWN_SHARES = (0.5, 0.25, 0.1, 0.03)  # that a point's own variance keeps
 _TREND_POOLS = (24, 48, MOST_NEIGHBOURS)
 _FLOORS = (0.03, 0.1, 0.3, 1.0)  # of the RMS slope: where noise stops falling with the slope
@@ -37,7 +42,7 @@ def log_likelihood(deviations: Array, errors: Array) -> float:
 
 
 def pooled(
-    errors: Array, neighbours: Neighbours, count: int = _POOLS[0], own_share: float = 0.1
+    errors: Array, neighbours: Neighbours, count: int = POOL, own_share: float = 0.1
 ) -> Array:
     """Return (n, m) errors whose variances lean towards the mean of their neighbours'."""
     kernel = neighbours.kernel(count)
@@ -46,10 +51,21 @@ def pooled(
     return np.sqrt(own_share * errors**2 + (1 - own_share) * around)
 
 
+def pooling_helps(deviations: Array, errors: Array, neighbours: Neighbours) -> bool:
+    """Whether the errors are ragged, and pooled ones describe the deviations better."""
+    options = [pooled(errors, neighbours, count, _OWN_SHARES[1]) for count in _POOLS[:2]]
+    if np.nanmedian(np.abs(np.log(errors / options[0]))) < _RAGGED:
+        return False
+    best = max(log_likelihood(deviations, option) for option in options)
+    return best > log_likelihood(deviations, errors) + _LIKELY
+
+
 def steadier_errors(deviations: Array, errors: Array, neighbours: Neighbours) -> Array | None:
-    """Return pooled errors, if they describe the deviations far better than the stated ones."""
+    """Return pooled errors, if they describe the deviations better than the stated ones."""
+    if not pooling_helps(deviations, errors, neighbours):
+        return None
     options = (pooled(errors, neighbours, k, share) for k in _POOLS for share in _OWN_SHARES)
-    return _best(deviations, errors, options)
+    return max(options, key=lambda option: log_likelihood(deviations, option))
 
 
 def local_errors(deviations: Array, errors: Array, neighbours: Neighbours) -> Array | None:

@@ -16,7 +16,7 @@ from .._solve.grid.poisson import mean_weights
 from .._solve.grid.steps import Steps, noise_gain, signal_gain
 from .._typing import Array, Index
 
-_SHELL_WAVES = 250  # the fewest from which a noise level is taken: that gives it to 9%
+_SHELL_WAVES = 45  # the fewest from which a noise level is taken: that gives it to a fifth
 _CHANCE = 1e-5  # for one shell or bin
 _DIFFERS = 1.25  # times: a smaller difference between noise levels is ignored
 _LEAST_GAIN = 0.35  # of the rule, by which unseen signal is inferred from what was seen

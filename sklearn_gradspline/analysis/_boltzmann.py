@@ -180,9 +180,9 @@ def _integrate(
         change = np.abs(free - rough).max()
     if change > _ACCEPTABLE * sums.kT:
         message = (
-            f"The integral of exp(-S / kT) still changed by {change / sums.kT:.2g} kT on the finest "
-            "lattice that fits. Check that kT is in the units of the surface, or ask for fewer "
-            "points or a smaller region."
+            f"The integral of exp(-S / kT) still changed by {change / sums.kT:.2g} kT on the "
+            "finest lattice that fits. Check that kT is in the units of the surface, or ask for "
+            "fewer points or a smaller region."
         )
         warn(ResolutionWarning(message))
     # The draws need less: their distance from the fit converges faster than either does.
@@ -236,8 +236,8 @@ def _members(region: Callable[[Array], ArrayLike], points: Array, name: str) -> 
     inside = np.asarray(region(points.copy()))
     if inside.dtype != bool or inside.size != len(points):
         raise ValueError(
-            f"{name} returned {inside.dtype} of shape {inside.shape} for {len(points)} points. Make "
-            "it return one boolean for each row."
+            f"{name} returned {inside.dtype} of shape {inside.shape} for {len(points)} points. "
+            "Make it return one boolean for each row."
         )
     return inside.ravel()
 

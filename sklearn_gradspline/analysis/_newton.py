@@ -24,7 +24,7 @@ class Found:
 def newton(
     surfaces: Draws, which: Index, start: Array, reach: Array, tolerance: float, periodic: Mask
 ) -> Found:
-    """Search surface ``which[i]`` within ``reach[i]`` of (D, m) starts, to a share of that reach."""
+    """Search surface ``which[i]`` within ``reach[i]`` of (D, m) starts, to a share of that."""
     U, D = start.copy(), len(start)
     converged, index = np.zeros(len(which), dtype=bool), np.zeros(len(which), dtype=int)
     active = np.arange(len(which))

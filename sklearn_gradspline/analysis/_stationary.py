@@ -113,7 +113,7 @@ def _own_ground(U: Array, periodic: Mask) -> Array:
 
 
 def _follow(study: Study, U: Array, index: Index, reach: Array) -> tuple[Array, Mask, Array]:
-    """Return, for each point and draw: how far it moved (D, k, N), whether it exists, its height."""
+    """Return, for each point and draw: its move (D, k, N), whether it exists, and its height."""
     D, k = U.shape
     moves, found, heights = [], [], []
     for draws in study.batches(k * 4**D * 16, "Draws"):

@@ -117,7 +117,8 @@ def _by_name(header: Sequence[str]) -> Roles | None:
     slopes, errors = [about(k, _SLOPE)[0] for k in axes], [about(k, _ERROR) for k in axes]
     # Of sem_x and sem_naive_x, the plain one is meant.
     errors = [
-        [a for a in found if not any(set(words[b]) < set(words[a]) for b in found)] for found in errors
+        [a for a in found if not any(set(words[b]) < set(words[a]) for b in found)]
+        for found in errors
     ]
     others = [k for k, name in enumerate(joined) if name and k not in (*axes, *slopes)]
     if not axes or len({*axes, *slopes}) < 2 * len(axes):

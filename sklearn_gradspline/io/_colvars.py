@@ -181,7 +181,7 @@ def _read_run(path: PathLike, count_path: PathLike | None, frame: int) -> _Run:
     count_frames = read_frames(count_path)
     grid.require_same(count_frames[0])
     if len(count_frames) != len(frames):
-        problem = f"it has {len(count_frames)} frames, and {path} has {len(frames)}. Pass the counts of that run"
+        problem = f"{len(count_frames)} frames, but {path} has {len(frames)}. Pass its own counts"
         raise line_error(count_path, count_frames[-1].header_lines[0], problem)
     ends = np.unique(np.ceil(np.linspace(0, last + 1, _MOST_STRETCHES + 1)[1:]).astype(int) - 1)
     read = [_read_frame(frames[k], count_frames[k]) for k in ends]

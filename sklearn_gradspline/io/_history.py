@@ -64,8 +64,8 @@ def _drift(counts: Array, sums: Array, late: np.ndarray) -> float:
     # Neighbouring bins drift together, so they count for far fewer than their number.
     if drift > _DRIFT and stats.f.sf(drift, max(dof / 5, 1), max(inside_dof / 5, 1)) < _CHANCE:
         message = (
-            f"The run has not converged: its two halves differ {drift**0.5:.2g} times as much as the "
-            "scatter within each allows. The errors include that scatter, but no bias. Run longer."
+            f"The run has not converged: its two halves differ {drift**0.5:.2g} times as much as "
+            "the scatter within each allows. The errors hold that scatter, but no bias. Run longer."
         )
         warn(PoorFitWarning(message))
     return drift

@@ -9,8 +9,8 @@ import pytest
 from sklearn_gradspline import GradientSplineRegressor
 from sklearn_gradspline.io import read_colvars, write_colvars
 
-from . import real_data
-from .helpers import rms
+from .. import real_data
+from ..helpers import rms
 
 AXES = [(-np.pi, np.pi / 6, 12, 1), (1.0, 0.25, 6, 0), (-2.0, 0.5, 4, 0)]
 

@@ -11,8 +11,8 @@ from sklearn_gradspline import GradientSplineRegressor as Model
 from sklearn_gradspline import NodeSearchCV, node_instability
 from sklearn_gradspline.exceptions import ExtrapolationWarning, PoorFitWarning
 
-from .helpers import assert_close, jackknife, points, rms, sample, variances, wave
-from .oracle import Oracle
+from ..helpers import assert_close, jackknife, points, rms, sample, variances, wave
+from ..oracle import Oracle
 
 X, G, COV = sample(n=300)
 TRUTH, EXACT = wave(X)
@@ -35,6 +35,17 @@ def test_a_missing_component_is_marginalised(form, mark):
     for actual, desired in zip(model.predict(P, True), oracle.answer(oracle.rows(P)), strict=True):
         assert_close(actual, desired)
     assert model.dof_ == oracle.dof - 10
+
+
+@BOTH
+@pytest.mark.parametrize("huge", [1e12, 1e20, 1e300])
+def test_a_huge_variance_is_a_mask(params, huge):
+    masked = np.arange(300)[:, None] % 3 > 0
+    fits = [
+        Model(**params).fit(X, G * ~masked, np.where(masked, v, variances(COV)))
+        for v in (huge, np.inf)
+    ]
+    assert_close(fits[0].predict(P, True), fits[1].predict(P, True))
 
 
 def test_nan_in_every_seventh_row():

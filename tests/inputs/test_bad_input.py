@@ -9,7 +9,7 @@ import pytest
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
 from sklearn_gradspline.exceptions import TooLargeError, UndeterminedFitError
 
-from .helpers import jackknife, points, sample, variances
+from ..helpers import jackknife, points, sample, variances
 
 X, G, COV = sample(n=60)
 
@@ -27,7 +27,7 @@ def put(array, index, value):
         ({"X": X[:, 0]}, r"X must be an \(n, D\)"),
         ({"X": put(X, (7, 1), np.nan)}, "X is NaN or infinite at row 7, axis 1"),
         ({"X": put(X, (3, 0), np.inf)}, "X is NaN or infinite at row 3, axis 0"),
-        ({"X": put(X, np.s_[:, 1], 2.0)}, "X has a constant column on axis 1"),
+        ({"X": 0 * X}, "X has a constant column on axis 0"),
         ({"y": G[:, 0]}, r"y .* has shape \(60,\), but X"),
         ({"y": G[:-1]}, "y .* has shape"),
         ({"y": G * 1j}, "y must be .* real"),
@@ -82,6 +82,10 @@ def test_bad_data(estimator, change, message):
         ({"smoothing": -1}, "smoothing=-1"),
         ({"smoothing": None}, "smoothing=None"),
         ({"resampling": "blocks"}, "resampling"),
+        ({"noise": "robust"}, "noise"),
+        ({"kinks": [[2.0], []]}, "kinks on axis 0"),
+        ({"n_nodes": {3: 12, 4: 5}}, "n_nodes is a dict"),
+        ({"n_nodes": {3, 4}}, "n_nodes is a set"),
         ({"extrapolate": True}, "extrapolate"),
         ({"reference_point": [2, 0]}, "reference_point"),
         ({"reference_value": np.nan}, "reference_value"),

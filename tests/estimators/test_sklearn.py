@@ -17,7 +17,7 @@ from sklearn_gradspline import (
 )
 from sklearn_gradspline.exceptions import ColumnOrderWarning, ScaledInputWarning
 
-from .helpers import assert_close, jackknife, sample, variances
+from ..helpers import assert_close, jackknife, sample, variances
 
 X, G, COV = sample(n=150)
 
@@ -81,11 +81,15 @@ def test_common_checks_with_a_shaped_target(shaped):
 def test_common_checks_fail_on_the_real_class_only_for_the_shape_of_y(shaped):
     estimator = shaped.__bases__[1](**ARGUMENTS[shaped])
     assert is_regressor(estimator)
-    expected = {}
-    for name, error in failures(estimator):
-        assert "y (the gradients, grads) has shape" in f"{error} {error.__cause__}", name
-        expected[name] = "y must have shape (n, D)"
-    check_estimator(estimator, expected_failed_checks=expected, on_skip=None)
+    expected = dict.fromkeys(FEED_ANOTHER_SHAPE_OF_Y, "y must have shape (n, D)")
+    results = check_estimator(estimator, expected_failed_checks=expected, on_skip=None)
+    failed = [result for result in results if result["status"] == "xfail"]
+    assert len(failed) > 15
+    for result in failed:
+        error = result["exception"]
+        assert "y (the gradients, grads) has shape" in f"{error} {error.__cause__}", result[
+            "check_name"
+        ]
 
 
 @pytest.mark.parametrize("routing", [False, True])

@@ -4,18 +4,20 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from sklearn.decomposition import PCA
+from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import (
     FunctionTransformer,
     MinMaxScaler,
     PowerTransformer,
+    QuantileTransformer,
     StandardScaler,
 )
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
 from sklearn_gradspline import TransformedCoordinatesRegressor as Transformed
 
-from .helpers import assert_close, jackknife, points, rms, sample, variances, wave
+from ..helpers import assert_close, jackknife, points, rms, sample, variances, wave
 
 X, G, COV = sample(n=250, correlation=0.6)
 P = 0.2 + 0.6 * points()
@@ -82,6 +84,37 @@ def test_a_logarithm_over_six_decades():
     )
 
 
+@pytest.mark.parametrize("decades", [16, 60])
+def test_a_logarithm_over_very_many_decades(decades):
+    m = np.logspace(-decades, 0, 40)[:, None]
+    model = Transformed(PLAIN, FunctionTransformer(np.log)).fit(m, 2 * np.log(m) / m, m**-2)
+    assert_close(model.predict(m), np.log(m[:, 0]) ** 2 - np.log(m[0, 0]) ** 2, 1e-7)
+
+
+@pytest.mark.parametrize("boundary", ["free", "periodic"])
+def test_polar_coordinates_with_points_on_the_cut(boundary):
+    def polar(X):
+        return np.c_[np.hypot(*X.T), np.arctan2(X[:, 1], X[:, 0])]
+
+    where = np.indices((21, 21)).reshape(2, -1).T / 10 - 1
+    where = where[np.hypot(*where.T) > 0.4]
+    inner = GradientSplineRegressor(
+        (3, 16), boundary=["free", boundary], bounds=[None, (-np.pi, np.pi)], smoothing=0
+    )
+    model = Transformed(inner, FunctionTransformer(polar)).fit(where, np.ones(where.shape), 1.0)
+    assert rms(model.predict(where) - where.sum(axis=1)) < 1e-3
+    assert np.abs(model.predict_gradient(where) - 1).max() < 0.01
+
+
+def test_the_inner_bounds_and_settings_hold_outside():
+    inner = GradientSplineRegressor(4, smoothing=0, bounds=[(-1, 3), (-0.5, 2.5)])
+    frozen = FrozenEstimator(FunctionTransformer(lambda X: 2 * X).fit(X))
+    model = Transformed(inner, frozen).fit(X, G, COV)
+    np.testing.assert_allclose(model.bounds_, [(-0.5, 1.5), (-0.25, 1.25)])
+    assert model.integrate() == pytest.approx(model.regressor_.integrate() / 4)
+    assert np.isnan(model.set_params(regressor__extrapolate="nan").predict([[2, 0]]))
+
+
 def bend(X):
     return np.c_[X[:, 0] + 0.3 * X[:, 1] ** 2, np.exp(X[:, 1] + 0.2 * X[:, 0])]
 
@@ -102,6 +135,7 @@ def test_curved_coordinates(transformer):
 @pytest.mark.parametrize(
     ("transformer", "message"),
     [
+        (QuantileTransformer(n_quantiles=50), "has corners"),
         (PCA(1), "keep every component"),
         (FunctionTransformer(lambda X: X[:, [0, 0]]), "not invertible"),
         (FunctionTransformer(lambda X: (X - 0.5) ** 2), "not invertible"),

@@ -7,7 +7,7 @@ from scipy.integrate import simpson
 
 from sklearn_gradspline import GradientSplineRegressor
 
-from .helpers import assert_close, jackknife, points, sample, variances
+from ..helpers import assert_close, jackknife, points, sample, variances
 
 SEEDS = pytest.mark.parametrize("seed", range(3))
 

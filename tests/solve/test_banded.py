@@ -6,8 +6,8 @@ from scipy import linalg
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV, node_instability
 
-from .helpers import assert_close, jackknife, points, sample, uneven, variances
-from .oracle import Oracle
+from ..helpers import assert_close, jackknife, points, sample, uneven, variances
+from ..oracle import Oracle
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.PoorFitWarning")
 

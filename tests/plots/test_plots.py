@@ -14,7 +14,7 @@ from sklearn_gradspline import (
     TransformedCoordinatesRegressor,
 )
 
-from .helpers import sample, variances
+from ..helpers import sample, variances
 
 
 @pytest.fixture(autouse=True)

@@ -17,7 +17,7 @@ from sklearn_gradspline import (
 )
 from sklearn_gradspline._estimators.saving import FORMAT_VERSION
 
-from .helpers import assert_close, jackknife, points, sample, variances, wave
+from ..helpers import assert_close, jackknife, points, sample, variances, wave
 
 SAVED = Path(__file__).parent / "saved"
 NAMES = ["default", "replicas", "periodic", "dense", "search", "search_replicas", "transformed"]

@@ -1,0 +1,103 @@
+"""The memory guard, and the limit on BLAS threads."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from sklearn.preprocessing import FunctionTransformer
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from sklearn_gradspline import (
+    GradientSplineRegressor,
+    TransformedCoordinatesRegressor,
+    integrate_grid,
+    node_instability,
+)
+from sklearn_gradspline._runtime.memory import cgroup_limit
+from sklearn_gradspline._runtime.threads import one_blas_thread
+from sklearn_gradspline.exceptions import TooLargeError
+
+from ..helpers import points, sample
+
+X, G, COV = sample(n=300)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda: GradientSplineRegressor((3000, "auto")).fit(X, G),
+        lambda: GradientSplineRegressor(3).fit(X, G, np.eye(600)),
+        lambda: node_instability(GradientSplineRegressor(30, smoothing=1e-6), X, G, COV),
+        lambda: integrate_grid(np.broadcast_to(0.0, (2, 500, 500))),
+        lambda: GradientSplineRegressor(4).fit(X, G, COV).sample_y(X, 10**5),
+    ],
+    ids=["mixed nodes", "full covariance", "instability", "grid", "draws"],
+)
+def test_work_over_the_limit_is_refused(work, monkeypatch):
+    monkeypatch.setenv("GRADSPLINE_MAX_GIB", "0.02")
+    with pytest.raises(TooLargeError, match="limit of 0.02 GiB"):
+        work()
+
+
+def test_a_quadrature_in_many_axes_is_refused(monkeypatch):
+    P, inner = (
+        points(9, 60),
+        GradientSplineRegressor(2, boundary="natural", smoothing=1.0, noise="stated"),
+    )
+    model = TransformedCoordinatesRegressor(inner, FunctionTransformer(np.exp)).fit(
+        P, np.exp(P), 1.0
+    )
+    monkeypatch.setenv("GRADSPLINE_MAX_GIB", "0.05")
+    with pytest.raises(TooLargeError, match="integrate over 9"):
+        model.integrate()
+
+
+@pytest.mark.parametrize("setting", ["8G", "0", "nan"])
+def test_a_malformed_limit_is_named(setting, monkeypatch):
+    monkeypatch.setenv("GRADSPLINE_MAX_GIB", setting)
+    with pytest.raises(ValueError, match="GRADSPLINE_MAX_GIB is"):
+        GradientSplineRegressor().fit(X, G)
+
+
+@pytest.mark.parametrize(
+    ("listing", "file"),
+    [("0::/job/step", "job/memory.max"), ("4:memory:/job", "memory/job/memory.limit_in_bytes")],
+)
+def test_a_control_groups_limit_is_found(tmp_path, listing, file):
+    (tmp_path / "list").write_text(f"3:cpu:/\n{listing}\n")
+    (tmp_path / file).parent.mkdir(parents=True)
+    (tmp_path / file).write_text("12345\n")
+    (tmp_path / "memory.max").write_text("max\n")
+    assert cgroup_limit(tmp_path / "list", tmp_path) == 12345
+
+
+def blas_threads():
+    return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
+
+
+def test_overlapping_threads_leave_blas_as_they_found_it():
+    """The thread that sets the limit leaves first, which a shared counter would get wrong."""
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def first():
+        with one_blas_thread():
+            inside = blas_threads()
+            first_in.set()
+            second_in.wait(10)
+        first_out.set()
+        return inside
+
+    def second():
+        first_in.wait(10)
+        with one_blas_thread():
+            inside = blas_threads()
+            second_in.set()
+            first_out.wait(10)
+        return inside
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        if blas_threads() != {2}:
+            pytest.skip("BLAS cannot use two threads here")
+        assert [job.result() for job in (pool.submit(first), pool.submit(second))] == [{1}, {1}]
+        assert blas_threads() == {2}

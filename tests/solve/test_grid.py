@@ -1,0 +1,224 @@
+"""The grid solver. benchmarks/grids.py has the large sizes and the times."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.interpolate import RectBivariateSpline
+
+from sklearn_gradspline import GradientSplineRegressor, integrate_grid
+from sklearn_gradspline._solve.grid import poisson
+from sklearn_gradspline._solve.grid.pixels import pixels_at
+from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning, ResolutionWarning
+
+from .. import hard
+from ..helpers import assert_close, rms
+
+SIDE = 96
+HEIGHT, EXACT = hard.wavefront(np.random.default_rng(0), SIDE)
+SLOPES = np.random.default_rng(1).normal(EXACT, 0.3)
+WHOLE, PUPIL = np.ones((SIDE, SIDE), bool), hard.pupil(SIDE)
+SLIT = WHOLE.copy()
+SLIT[47:48, :80] = False
+UNEVEN = 0.09 * np.exp(hard.blurred_noise(np.random.default_rng(2), (SIDE, SIDE), 8))
+LAYOUTS = {
+    "whole": (WHOLE, 0.09),
+    "pupil": (PUPIL, 0.09),
+    "slit": (SLIT, 0.09),
+    "weights": (WHOLE, UNEVEN),
+}
+
+
+def fit(slopes=SLOPES, mask=WHOLE, cov=0.09, **params):
+    X = np.argwhere(mask) * 1.0
+    return GradientSplineRegressor(**params).fit(X, slopes[:, mask].T, cov), X
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_never_worse_than_least_squares_on_the_trapezoid_rule(layout):
+    mask, variances = LAYOUTS[layout]
+    slopes = np.random.default_rng(3).normal(EXACT, np.sqrt(variances))
+    heights = integrate_grid(slopes, mask=mask, sample_cov=variances)
+    assert rms(heights[mask] - HEIGHT[mask]) < rms(
+        hard.southwell(slopes, mask, variances) - HEIGHT[mask]
+    )
+    np.testing.assert_array_equal(np.isnan(heights), ~mask)
+    assert abs(np.nanmean(heights)) < 1e-12
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_the_map_of_errors_against_the_scatter_of_many_fits(layout):
+    (mask, variances), rng = LAYOUTS[layout], np.random.default_rng(4)
+    variances = 4 * variances
+
+    def one(**more):
+        height, exact = hard.wavefront(rng, SIDE)
+        slopes = rng.normal(exact, np.sqrt(variances))
+        return height - height[mask].mean(), integrate_grid(
+            slopes, mask=mask, sample_cov=variances, **more
+        )
+
+    std = one(return_std=True)[1][1]
+    squares = np.mean([np.subtract(*one()) ** 2 for _ in range(120)], axis=0)
+    local = [ndimage.uniform_filter(np.nan_to_num(image), 9)[mask] for image in (squares, std**2)]
+    ratios = np.sqrt(np.divide(*local))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.07)
+    assert np.all(np.abs(np.percentile(ratios, [2, 98]) - 1) < 0.17)
+
+
+@pytest.mark.parametrize("mask", [WHOLE, PUPIL], ids=["whole", "pupil"])
+def test_every_way_to_an_error_agrees(mask):
+    model, X = fit(mask=mask)
+    assert len(model.nodes_[0]) > SIDE - 5
+    rows = np.random.default_rng(0).permutation(len(X))[:40]
+    value, cov = model.predict(X[rows], return_cov=True)
+    for asked, picked in ((X, rows), (X[rows], slice(None))):
+        assert_close(model.predict(asked, True)[1][picked], np.sqrt(np.diag(cov)), 1e-4)
+    pairs = model.predict_difference(X[rows[:20]], X[rows[20:]], return_std=True)[1]
+    assert_close(pairs**2, np.diag(cov)[:20] + np.diag(cov)[20:] - 2 * np.diag(cov, 20), 1e-4)
+    assert np.std(model.sample_y(X[rows], 400), axis=1) == pytest.approx(
+        np.sqrt(np.diag(cov)), rel=0.15
+    )
+    assert_close(model.to_scipy()(X[rows]), value)
+    slope, std = model.predict_gradient(X, return_std=True)
+    assert 0.88 < np.mean(np.abs(slope - EXACT[:, mask].T) < 1.96 * std) < 0.995
+    assert model.integrate([(40, 50), (5, 15)], return_std=True)[1] > 0
+
+
+def test_the_order_of_the_rows_and_the_units_do_not_matter():
+    model, X = fit(mask=PUPIL)
+    order, units = np.random.default_rng(0).permutation(len(X)), np.array([1e-3, 7.0])
+    grads = SLOPES[:, PUPIL].T / units
+    moved = GradientSplineRegressor().fit(
+        (X * units + 5)[order], grads[order], np.tile(0.09 / units**2, (len(X), 1))
+    )
+    assert_close(moved.predict(X * units + 5, True), model.predict(X, True), 1e-5)
+
+
+def test_a_small_grid_agrees_with_the_banded_solver_on_the_same_space():
+    height = hard.blurred_noise(np.random.default_rng(0), (48, 48), 2.0)
+    k = np.arange(48.0)
+    truth = RectBivariateSpline(k, k, height, kx=5, ky=5)
+    slopes = np.array([truth(k, k, dx=1), truth(k, k, dy=1)])
+    slopes = np.random.default_rng(1).normal(slopes, 0.02)
+    grid, X = fit(slopes, np.ones((48, 48), bool), 0.02**2)
+    assert len(grid.nodes_[0]) == 46
+    banded = GradientSplineRegressor(nodes=grid.nodes_).fit(X, slopes.reshape(2, -1).T, 0.02**2)
+    (a, error_a), (b, error_b) = (
+        m.predict_difference(X[1000:1001], X, True) for m in (grid, banded)
+    )
+    assert rms(a - b) < 0.4 * np.mean(error_b)
+    assert np.mean(error_a) == pytest.approx(np.mean(error_b), rel=0.15)
+
+
+def test_a_large_smooth_surface_keeps_the_lead_of_few_nodes():
+    height, exact = hard.hill(300)
+    slopes = np.random.default_rng(0).normal(exact, 1.0)
+    model, X = fit(slopes, np.ones(height.shape, bool), None)
+    assert len(model.nodes_[0]) < 40
+    assert rms(model.predict(X) - height.ravel()) < 0.8 * rms(
+        hard.cosine_transform(slopes) - height
+    )
+    assert model.noise_scale_ == pytest.approx([1, 1], rel=0.02)
+
+
+@pytest.mark.parametrize("periodic", [True, (True, False, True)])
+def test_periodic_volumes(periodic):
+    rng = np.random.default_rng(0)
+    height = ndimage.gaussian_filter(rng.normal(size=(24, 20, 28)), 1.3, mode="wrap")
+    k = np.meshgrid(*(2j * np.pi * np.fft.fftfreq(n) for n in height.shape), indexing="ij")
+    spacing = np.array([1, 2, 0.5])
+    slopes = [
+        np.fft.ifftn(f * np.fft.fftn(height)).real / h for f, h in zip(k, spacing, strict=True)
+    ]
+    heights, std = integrate_grid(
+        rng.normal(slopes, 0.005), spacing, periodic=periodic, return_std=True
+    )
+    assert rms(heights - height) < 0.07 * height.std()
+    assert 0.88 < np.mean(np.abs(heights - height + height.mean()) < 1.96 * std) < 0.995
+
+
+def test_central_differences_are_recognised():
+    slopes = np.random.default_rng(0).normal(np.gradient(HEIGHT), 0.01)
+    assert rms(integrate_grid(slopes) - HEIGHT) < 0.75 * rms(hard.cosine_transform(slopes) - HEIGHT)
+
+
+def test_a_rim_and_a_cliff():
+    height, slopes, mask = hard.dome(64)
+    with pytest.warns(NoiseWarning, match="do not add up"):
+        assert rms((integrate_grid(slopes, mask=mask) - height)[mask]) < rms(
+            hard.southwell(slopes, mask) - height[mask]
+        )
+    height, exact = hard.cliff(SIDE)
+    slopes = np.random.default_rng(0).normal(exact, 0.01)
+    with pytest.warns(NoiseWarning, match="do not add up"):
+        assert rms(integrate_grid(slopes) - height) < 0.1 * rms(
+            hard.cosine_transform(slopes) - height
+        )
+
+
+def test_hot_pixels():
+    slopes, hot = SLOPES.copy(), ([10, 50, 70], [20, 3, 90])
+    slopes[0][hot] += 200
+    with pytest.warns(NoiseWarning, match="3 of 9216"):
+        model, X = fit(slopes)
+    np.testing.assert_array_equal(X[model.outliers_].T, hot)
+    assert rms(model.predict(X) - fit()[0].predict(X)) < 0.03
+
+
+def test_zeros_outside_a_pupil():
+    with pytest.warns(PoorFitWarning, match="exactly zero.* left out"):
+        heights = integrate_grid(SLOPES * PUPIL)
+    assert rms((heights - integrate_grid(SLOPES, mask=PUPIL))[PUPIL]) < 1e-9
+
+
+def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
+    for name, value in (("_QUICK_ITERATIONS", 1), ("_MOST_ITERATIONS", 1), ("_MOST_FACTORED", 0)):
+        monkeypatch.setattr(poisson, name, value)
+    with pytest.warns(Warning) as caught:  # noqa: PT030
+        integrate_grid(SLOPES, mask=SLIT)
+    assert any(
+        w.category is ResolutionWarning and "did not converge" in str(w.message) for w in caught
+    )
+
+
+def test_the_factorisation_agrees_with_the_iteration(monkeypatch):
+    iterated = integrate_grid(SLOPES, mask=PUPIL)
+    monkeypatch.setattr(poisson, "_QUICK_ITERATIONS", 1)
+    assert rms((integrate_grid(SLOPES, mask=PUPIL) - iterated)[PUPIL]) < 0.01
+
+
+def test_frames_share_their_set_up():
+    integrate_grid(SLOPES)
+    before = pixels_at.cache_info().misses
+    integrate_grid(-SLOPES)
+    assert pixels_at.cache_info().misses == before
+
+
+def test_ways_to_mask_and_small_images():
+    expected = integrate_grid(SLOPES, mask=PUPIL)
+    for given in (np.where(PUPIL, SLOPES, np.nan), [np.ma.array(s, mask=~PUPIL) for s in SLOPES]):
+        np.testing.assert_array_equal(integrate_grid(given), expected)
+    x = np.linspace(0, 1, 30)
+    assert rms(integrate_grid(2 * x, x[1]) - x**2) < 1e-6
+    assert rms(integrate_grid(np.ones((2, 3, 4))) - np.indices((3, 4)).sum(axis=0)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: integrate_grid(np.moveaxis(SLOPES, 0, -1)), "np.moveaxis"),
+        (lambda: integrate_grid(SLOPES, spacing=[1, 0]), "spacing"),
+        (lambda: integrate_grid(SLOPES, mask=PUPIL[1:]), "mask must"),
+        (lambda: integrate_grid(SLOPES, mask=~WHOLE), "no measured slope"),
+        (lambda: integrate_grid(SLOPES, sample_cov=np.ones(5)), "sample_cov has shape"),
+        (lambda: integrate_grid(SLOPES, sample_cov=-1), "negative variance"),
+        (lambda: GradientSplineRegressor().fit(*SLOPES), "integrate_grid"),
+        (
+            lambda: GradientSplineRegressor().fit(np.indices((9, 9)), SLOPES[:, :9, :9]),
+            "integrate_grid",
+        ),
+    ],
+)
+def test_bad_images(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
