@@ -40,7 +40,9 @@ def scattered(rng, function=mock, n=400, D=2, outliers=0, blocks=None, stated=1.
     std = 0.02 * (np.abs(exact) + 0.1 * exact.std(axis=0))
     case = observed(function, X, rng.normal(0, std), stated and (stated * std) ** 2)
     case.bad = rng.permutation(n)[:outliers]
-    case.grads[case.bad] += rng.normal(0, 50 * std[case.bad])
+    pulls = rng.normal(0, 50, (outliers, D))
+    case.grads[case.bad] += pulls * std[case.bad]
+    case.glaring = case.bad[np.abs(pulls).max(axis=1, initial=0) > 8]
     if blocks:
         case.cov *= rng.normal(size=(n, D, blocks)).var(axis=2, ddof=1)
     return case

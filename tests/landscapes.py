@@ -71,7 +71,7 @@ class Landscape:
     def pulls(self, seed):
         """Return each kind of answer's errors over its error bars, for one noisy data set."""
         model, pulls = self.fit(seed), defaultdict(list)
-        heights = self.function(self.points) - self.function(self.points[0])
+        heights = self.function(self.points) - self.function(self.points)[0]
         found = analysis.stationary_points(model)
         span = np.ptp(self.bounds, axis=1)
         for point, height, index in zip(self.points, heights, (0, 0, 1), strict=True):

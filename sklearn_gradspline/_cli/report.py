@@ -43,7 +43,7 @@ def render(summary: dict[str, Any], pictures: dict[str, bytes]) -> str:
         _add(body, "p", NO_PICTURES, "note")
     for section in (_surface, _residuals, _basins, _next):
         section(body, summary, pictures)
-    footer = f"Made by sklearn-gradspline {summary['version']}. Errors are one standard deviation."
+    footer = f"sklearn-gradspline {summary['version']}. Errors are one standard deviation."
     _add(body, "p", footer, "note")
     return "<!doctype html>\n" + tostring(page, encoding="unicode", method="html") + "\n"
 
@@ -68,9 +68,9 @@ def _residuals(body: Element, summary: dict[str, Any], pictures: dict[str, bytes
     _add(body, "h2", "Residuals")
     _picture(body, pictures, "residuals", "Measured against fitted gradients, and their pulls")
     text = (
-        f"χ² is {summary['chi2']:.4g} for {summary['dof']:.4g} degrees of freedom, by the errors or "
-        "weights as they were given. The pulls are in units of the errors that the fit used, and "
-        "should follow the curve or be a little narrower."
+        f"χ² is {summary['chi2']:.4g} for {summary['dof']:.4g} degrees of freedom, by the errors "
+        "or weights as they were given. The pulls are in units of the errors that the fit used, "
+        "and should follow the curve or be a little narrower."
     )
     _add(body, "p", text)
     _picture(body, pictures, "sweep", "The node sets of the sweep")

@@ -11,7 +11,7 @@ from .._inputs.measurements import Measurements
 from .._observations.observations import observe
 from .._select.weights import first_guess
 from .._solve.banded.problem import Problem, Solution
-from .._solve.grid.steps import block_sums
+from .._solve.grid.steps import DIFFERENCES, block_sums
 from .._typing import Array, Mask
 from .grid import GridFit
 from .result import Fitted
@@ -19,6 +19,7 @@ from .scattered import fit_scattered
 
 # Blocks along each axis at which a surface may prove smooth, by the number of axes.
 _TRIAL_BLOCKS = {2: (20, 32, 48, 64), 3: (10, 14)}
+_SMALL_SIDE = 72  # pixels
 _FINER = 2.0  # times as many blocks are fitted
 _ORDER = 6  # of the differences between blocks that measure roughness
 # Roughness is in units of the noise. Below the first figure it is not seen at all. Up to the
@@ -34,6 +35,11 @@ def smooth_blocks(grid: GridFit) -> int | None:
     trials = _TRIAL_BLOCKS.get(len(grid.image.shape), ())
     if grid.image.periodic.any() or grid.correlated:  # the banded solver is then far slower
         trials = trials[:1]
+    if grid.steps.rule == DIFFERENCES:  # they are not the slopes of any smooth spline
+        return None
+    # Unless the grid is small, a surface that needs a node at every pixel is too much for a band.
+    longest = max(grid.image.shape)
+    trials = tuple(b for b in trials if 2 * b <= longest or longest <= _SMALL_SIDE)
     roughness = cache(lambda blocks: _roughness(grid, blocks))
     if not trials or not roughness(_TRIAL_BLOCKS[len(grid.image.shape)][-1]) <= _FADING:
         return None

@@ -57,14 +57,15 @@ class GridFit:
         rule, spacing = images.step_rule(image), _spacing(image, setup)
         variances = images.first_variances(image, rule, spacing)
         steps = make_steps(image, variances, rule)
-        suspects, bad = images.misfit_pixels(image, steps), None
+        suspects, bad = images.misfit_pixels(image, steps, images.BAD_PIXEL), None
         if suspects is not None and setup.tests_noise:
             bad = images.bad_pixels(image, suspects, variances)
             if bad.any():
                 image = image.without(bad)
                 variances = images.first_variances(image, rule, spacing)
                 steps = make_steps(image, variances, rule)
-                suspects = images.misfit_pixels(image, steps)
+        if suspects is not None:
+            suspects = images.misfit_pixels(image, steps, images.EDGE)
         if suspects is None or not setup.tests_noise:
             return cls(image, setup, variances, steps, bad, suspects is not None)
         doubted = images.across_edges(image, steps, suspects)
@@ -188,9 +189,9 @@ class GridFit:
         coef = zero_at_reference(setup, pixels.space, coef)
 
         noise = self.levels[spectrum.shells] * spectrum.in_heights
-        errors = self._uncertainty(
-            spectrum.error_power(kept, signal, self._signal_inside(signal), noise), kept
-        )
+        inside = self._signal_inside(signal)
+        power = spectrum.error_power(kept, signal, inside, noise)
+        errors = self._uncertainty(power, kept, spectrum.slope_factors(kept, inside, noise, power))
         surface = Surface(
             setup.domain, pixels.space, coef, setup.reference_value, setup.reference, errors
         )
@@ -304,10 +305,10 @@ class GridFit:
             bends.append(differences(rises, d, True) * np.sqrt(both))
         return np.minimum(signal, self.spectrum.from_bends(bends, self._power[1]))
 
-    def _uncertainty(self, power: Array, kept: Array) -> list[Uncertainty]:
+    def _uncertainty(self, power: Array, kept: Array, on_slopes: Array) -> list[Uncertainty]:
         sites, usual = self.image.sites, mean_weights(self.steps)
         if self.steps.even:
-            return [Waves(sites, usual, power)]
+            return [Waves(sites, usual, power, on_slopes)]
         cells = self._coarse_cells(kept)
         sizes = np.array(self.image.shape) / cells
         k = np.einsum("d,d...->d...", sizes, self.pixels.bin_wavenumbers)
@@ -324,7 +325,7 @@ class GridFit:
         hidden = float(np.sqrt(np.mean([np.var(rise) for rise in rises])))
         weights = [w / self.levels[0] for w in self.steps.weights]
         return [
-            Waves(sites, usual, short, relative.astype(np.float32), hidden),
+            Waves(sites, usual, short, on_slopes, relative.astype(np.float32), hidden),
             LongWaves(sites, weights, cells),
         ]
 

@@ -23,6 +23,7 @@ from .settings import Setup
 
 # Pixels that the banded solver takes as they are: always, or if the surface is smooth.
 _TINY, _SMALL = 2_000, 70_000
+_AGREES = 0.02  # of the RMS height: how near the least-squares heights a spline must then stay
 _SUSPICIOUS = 8.0  # times the overall noise, at the longest waves: a slip in y gives more
 
 
@@ -60,8 +61,11 @@ def _fit(
         return fit_scattered(as_rows(), setup)
     count = np.count_nonzero(grid.image.filled)
     blocks = None if grid.sharp else smooth_blocks(grid)
-    if (count <= _TINY and not grid.sharp) or (count <= _SMALL and blocks):
-        return fit_scattered(as_rows(), setup)
+    if count <= _TINY or (count <= _SMALL and blocks):
+        fitted = fit_scattered(as_rows(), setup)
+        # At a rim or a cliff a spline can meet every slope, and go anywhere in between.
+        if not grid.sharp or _agrees(fitted, grid):
+            return fitted
     fitted = (fit_binned(grid, blocks) if blocks else None) or grid.finish()
     fitted = replace(fitted, noise=replace(fitted.noise, outliers=at_rows(fitted.noise.outliers)))
     suspicious = (
@@ -70,6 +74,15 @@ def _fit(
     if suspicious and (mistake := name_mistake(as_rows(), setup.domain, setup.settings.names)):
         return replace(fitted, doubts=[PoorFitWarning(mistake)], notes=[])
     return fitted
+
+
+def _agrees(fitted: Fitted, grid: GridFit) -> bool:
+    surface, filled = fitted.surface, grid.image.filled
+    heights = surface.space.on_lattice(
+        surface.coef, [axis.positions() for axis in grid.image.sites]
+    )
+    plain = grid.heights.image[filled]
+    return not fitted.doubts and np.std(heights[filled] - plain) < _AGREES * np.std(plain)
 
 
 def _zeros_warning(zeros: Mask, image: Image, dropped: bool) -> Warning:

@@ -19,6 +19,7 @@ from .._noise.pieces import find_pieces
 from .._noise.replica_kind import check_replicas
 from .._observations.scoring import held_out_chi2
 from .._runtime.threads import one_blas_thread
+from .._select.choose import MOST_AXES
 from .._select.leftovers import residuals_are_correlated
 from .._surface.uncertainty import LowRank, Uncertainty
 from .._typing import Array
@@ -32,7 +33,7 @@ def fit_scattered(data: Measurements, setup: Setup, judge: bool = True) -> Fitte
     """Fit measurements that lie anywhere. `judge` adds the warnings."""
     settings, domain = setup.settings, setup.domain
     first = first_attempt(data, settings.absolute_sigma, domain, setup.allowed)
-    if setup.tests_noise and (steps := as_steps(first)) is not None:
+    if setup.tests_noise and (steps := as_steps(first, settings.resampling)) is not None:
         return _fit_steps(steps, first, setup)
     with one_blas_thread(first.choice.solution.space.layout.cost.small):
         mistake = _mistake(first, setup) if setup.tests_noise else None
@@ -50,7 +51,9 @@ def _fit_steps(steps: Measurements, first: Attempt, setup: Setup) -> Fitted:
 
 def _mistake(first: Attempt, setup: Setup) -> str | None:
     """Look for a slip in y, which the noise model would only paper over."""
-    if len(first.domain.bounds) == 1 or not residuals_are_correlated(first.choice.solution):
+    if not 1 < len(first.domain.bounds) <= MOST_AXES or not residuals_are_correlated(
+        first.choice.solution
+    ):
         return None
     return name_mistake(first.data, first.domain, setup.settings.names)
 
@@ -97,6 +100,8 @@ def _finish(data: Measurements, setup: Setup, model: NoiseModel, judge: bool) ->
 
 def _judge(model: NoiseModel, setup: Setup, explained: bool) -> Sequence[Warning]:
     attempt = model.attempt
+    if model.outgrown and attempt.choice.resolved:  # wider errors make it look resolved
+        attempt = replace(attempt, choice=replace(attempt.choice, resolved=False))
     if explained:
         return doubts_about_nodes(attempt.choice)
     if not (model.reweighed or model.sharp_feature):

@@ -26,6 +26,15 @@ def deviations(replicas: Array, resampling: str) -> Array:
     return np.sqrt(factor) * (replicas - replicas.mean(axis=-1, keepdims=True))
 
 
+def as_replicas(cov: Array, shape: tuple[int, ...]) -> Array:
+    """Return (*shape, J) changes of mean zero, whose outer product is exactly the covariance."""
+    std = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
+    spectrum, vectors = np.linalg.eigh(cov / np.outer(std, std))
+    kept = spectrum >= np.finfo(float).eps * len(cov) * spectrum[-1]
+    root = std[:, None] * vectors[:, kept] * np.sqrt(spectrum[kept] / 2)
+    return np.hstack([root, -root]).reshape(*shape, -1)
+
+
 def shrunk_covariance(U: Array, replicas: Array, resampling: str) -> Array:
     """Estimate (n, D, D) covariances from (n, D, J) replicas at the (D, n) unit points.
 

@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from .._runtime.memory import require_memory
 from .._typing import Array
+from .replicas import as_replicas
 
 _LIBRARIES = ("pyerrors", "gvar")
 _DENSE_COPIES = 8  # of a full covariance, while it is built and inverted
@@ -65,7 +66,7 @@ def split_errors(y: Any, shape: tuple[int, ...]) -> tuple[Array, Array | None, A
     require_memory(_DENSE_COPIES * cov.size, "The correlations in y", "Pass replicas")
     if trusted:
         return means.reshape(shape), cov, None
-    return means.reshape(shape), np.diag(cov).reshape(shape), _as_replicas(means, cov, shape)
+    return means.reshape(shape), np.diag(cov).reshape(shape), as_replicas(cov, shape)
 
 
 def _from_pyerrors(observables: list[Any]) -> tuple[Array, Array, bool]:
@@ -92,12 +93,3 @@ def _from_pyerrors(observables: list[Any]) -> tuple[Array, Array, bool]:
             warnings.simplefilter("ignore", RuntimeWarning)  # of the rank, which is judged here
             cov[np.ix_(members, members)] = pyerrors.covariance(related)
     return np.array([observable.value for observable in observables]), cov, trusted
-
-
-def _as_replicas(means: Array, cov: Array, shape: tuple[int, ...]) -> Array:
-    """Return (n, m, J) changes of the means whose outer product is exactly the covariance."""
-    std = np.sqrt(np.where(np.diag(cov) > 0, np.diag(cov), 1.0))
-    spectrum, vectors = np.linalg.eigh(cov / np.outer(std, std))
-    kept = spectrum > np.finfo(float).eps * len(means) * spectrum[-1]
-    root = std[:, None] * vectors[:, kept] * np.sqrt(spectrum[kept] / 2)
-    return np.hstack([root, -root]).reshape(*shape, -1)

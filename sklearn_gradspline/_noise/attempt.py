@@ -78,9 +78,14 @@ class Attempt:
         """The errors by which the fit weighed the slopes."""
         solution, variances = self.choice.solution, np.full(self.noisy.shape, np.nan)
         given = None if self.data.cov is None else variances_of(self.data.cov)
+        factors = np.atleast_2d(solution.obs.factors)
         for group, scale in zip(solution.obs.groups, solution.tuning.scales, strict=True):
             if group.measures_slopes and group.noise != "exact":
-                variances[:, group.channels] = (group.unit if given is None else given) / scale
+                # A component that is far more precise than another was given less weight.
+                with np.errstate(divide="ignore"):
+                    least = 1 / (group.diagonal() * factors[:, group.channels] ** 2)
+                stated = group.unit if given is None else np.maximum(given, least)
+                variances[:, group.channels] = stated / scale
         return np.sqrt(np.where(self.noisy, variances, np.nan))
 
     @cached_property

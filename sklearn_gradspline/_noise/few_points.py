@@ -12,8 +12,8 @@ from .._typing import Array
 _FEW, _FEW_DOF = 30, 15  # observations, and degrees of freedom to tell the noise from
 _MOST_COEFFICIENTS = 400
 _EXACT, _EXACT_DOF = 1e-4, 1.5  # noise over signal, with so many degrees of freedom to show it
-# Noise over signal. Its prior rises as the square in the log, and falls above this ratio.
-_NOISE_RANGE, _RISE, _USUAL_NOISE = np.geomspace(1e-4, 10, 60), 2.0, 0.25
+# Noise over signal. Its prior rises as the 1.5th power in the log, and falls above this ratio.
+_NOISE_RANGE, _RISE, _USUAL_NOISE = np.geomspace(1e-4, 10, 60), 1.5, 0.25
 # The prior for the roughness is log-normal about that of one wave across the domain.
 _WAVE, _STIFFNESS_SPREAD = 6.0, 2.5
 _STIFFNESS = np.exp(np.arange(-12, 9.1, 1.5))

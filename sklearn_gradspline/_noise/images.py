@@ -24,7 +24,8 @@ _RUN = 8  # loops, summed along one axis to bring out the noise of that componen
 _FEWEST_RUNS = 50
 _SAME_LEVEL = 2.0  # in the variance: components that are closer share one level
 _FAR = 7.0  # standard deviations of a loop
-_SMALL_MISFIT = 1e-3  # of the RMS slope: a loop that misses by less harms nothing
+#: Of the RMS slope: the least miss of a loop that may be due to a bad pixel, or to an edge.
+BAD_PIXEL, EDGE = 1e-3, 0.1
 _ROUGH_MISFIT = 2.0  # times the usual change of the slope between neighbours
 _ALONE = 6.0  # times the scatter of its neighbours: a pixel that lies further off is bad
 _STEEP = 3.0  # times the usual change of the slope between neighbours
@@ -140,8 +141,11 @@ def _component_levels(patch: Image, rule: float, spacing: Array) -> Array:
     return levels
 
 
-def misfit_pixels(image: Image, steps: Steps) -> Mask | None:
-    """Mark the corners of the loops that are far from closing, if there are any."""
+def misfit_pixels(image: Image, steps: Steps, least: float) -> Mask | None:
+    """Mark the corners of the loops that miss by far more than noise, if there are any.
+
+    A miss of under `least` times the RMS slope is ignored.
+    """
     marked = None
     for a, b in combinations(range(len(image.shape)), 2):
         curl, variance = loops(steps, image.periodic, a, b)
@@ -152,7 +156,10 @@ def misfit_pixels(image: Image, steps: Steps) -> Mask | None:
         # On a rough surface the rule itself misses by a part of the usual change in slope.
         patch = _patch(image)
         roughness = max(_spread(np.diff(patch.slopes[d], axis=d)) for d in (a, b))
-        harmless = max(_SMALL_MISFIT * max(map(_spread, patch.slopes)), _ROUGH_MISFIT * roughness)
+        harmless = max(
+            least * np.sqrt(max(np.mean(s[image.filled] ** 2) for s in image.slopes)),
+            _ROUGH_MISFIT * roughness,
+        )
         far = (np.abs(pulls) > limit) & (np.abs(curl) > harmless)
         for d in (a, b):
             far |= np.roll(far, 1, d)

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._spline.functionals import orders_along
-from .._spline.space import straight_space
+from .._spline.space import Space, along, along_each, straight_space
 from .._surface.uncertainty import LowRank
-from .._typing import Array
+from .._typing import Array, Index
 from .attempt import Attempt
 
 _SIDE = 4  # bins on each side of a candidate
@@ -24,6 +24,7 @@ _PRICE = 12.0  # in the score, for the choice among all places
 _LINE_PRICE = (
     25.0  # more, for the whole line of freedom across other axes, which any misfit can use
 )
+_STIFF_NODES = 7
 _BESIDE = 1e-9  # how far from a kink the slopes on its two sides are taken
 _JUMP_LINES = 9  # across each other axis, on which the size of the jump is kept
 
@@ -76,8 +77,8 @@ def _candidate(attempt: Attempt, d: int) -> tuple[float, Kink] | None:
     factors = np.broadcast_to(solution.obs.factors, attempt.noisy.shape)[rows, d]
     weights = (np.maximum(attempt.assumed[rows, d], attempt.floor[d]) * factors) ** -2.0
     totals = np.bincount(line, weights)
-    sums = totals * _profile(attempt, d, lines)
-    sums -= np.bincount(line, weights * solution.residuals[d, rows])
+    slopes = solution.obs.targets[d, rows] - _across(attempt, d, rows)
+    sums = np.bincount(line, weights * slopes)
     known = np.array(solution.space.axes[d].kind.kinks)
 
     best, size = None, 1 + len(lines) // _MOST_BINS
@@ -93,14 +94,21 @@ def _candidate(attempt: Attempt, d: int) -> tuple[float, Kink] | None:
     return best
 
 
-def _profile(attempt: Attempt, d: int, u: Array) -> Array:
-    """Return the fitted slope along axis d at u, averaged over the other axes."""
-    space = attempt.choice.solution.space
-    tensor = np.moveaxis(attempt.choice.solution.coef.reshape(space.shape), d, 0)
-    for axis in reversed(space.axes[:d] + space.axes[d + 1 :]):
-        tensor = tensor @ axis.integral(0.0, 1.0)
-    values, members = space.axes[d].local(u, 1)
-    return np.einsum("ij,ij->i", values, tensor[members])
+def _across(attempt: Attempt, d: int, rows: Index) -> Array | float:
+    """Return the part of the slope along axis d that depends on the other axes, at some points.
+
+    It comes from a stiff copy of the fit, since the fit itself bends to the points at a kink.
+    """
+    solution = attempt.choice.solution
+    space, U = solution.space, solution.obs.U[:, rows]
+    if len(U) == 1:
+        return 0.0
+    stiff = space.axes[d].with_nodes(np.linspace(0, 1, _STIFF_NODES))
+    tensor = along(stiff.projection(space.axes[d]), solution.coef.reshape(space.shape), d)
+    means = [None if e == d else axis.integral(0.0, 1.0)[None] for e, axis in enumerate(space.axes)]
+    varying = (tensor - along_each(means, tensor)).ravel()
+    coarse = Space([*space.axes[:d], stiff, *space.axes[d + 1 :]])
+    return coarse.evaluate(varying, U, [orders_along(len(U), d)])[0]
 
 
 def _best_step(u: Array, slopes: Array, weights: Array, known: Array) -> tuple[float, int, Array]:

@@ -8,7 +8,8 @@ from scipy import stats
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
 from .._select.allowed import MOST_NODES, Allowed
-from .._select.choose import with_finer_start
+from .._select.choose import MOST_AXES, with_finer_start
+from .._select.weights import POOR_FIT
 from .._typing import Array, Mask
 from . import wording
 from .attempt import Attempt
@@ -37,6 +38,8 @@ class NoiseModel:
     reweighed: bool = False
     #: Whether the surface has a feature that the spline can only round off.
     sharp_feature: bool = False
+    #: Whether the nodes had run out of room when the errors were widened.
+    outgrown: bool = False
 
     def look_for_kinks(self) -> None:
         """Add kinks for as long as the evidence favours another."""
@@ -89,11 +92,12 @@ class NoiseModel:
         """Tell noise that neighbours share from ripples that the first nodes missed."""
         first, D = self.attempt, len(self.correlation)
         testable = first.data.replicas is None and not first.data.correlated_points
-        if testable and D > 1 and (shared := shared_noise(first)):
+        if testable and D > 1 and (shared := shared_noise(first)) and _matters(shared, first):
             self._adopt(shared, first)
             self._adopt(shared_noise(self.attempt, again=True) or shared, first)
             return
         memory = remembered_noise(first) if testable and D == 1 and suspect_memory(first) else None
+        memory = memory if memory and _matters(memory.noise, first) else None
         if not (memory and memory.complete and memory.score < first.choice.score):
             self.look_for_ripples()
         if memory and memory.score < self.attempt.choice.score:
@@ -110,10 +114,15 @@ class NoiseModel:
         if attempt.choice.solution.obs.main_group.noise != "stated" or self.correlation.any():
             return
         chi2, dof = attempt.choice.chi2_scaled, attempt.choice.dof
-        if not too_large_for_errors(chi2, dof):
+        # Variances from a few replicas raise χ² by themselves, and the errors do not rest on them.
+        excused = attempt.data.cov_from_replicas and chi2 < POOR_FIT * dof
+        if excused or not too_large_for_errors(chi2, dof):
             return
-        loose = attempt.refit(attempt.data, absolute=False)
-        errors = np.fmax(loose.errors * _by_component(loose), attempt.errors)
+        self.outgrown = not attempt.choice.resolved
+        errors = attempt.errors * np.sqrt(chi2 / dof)
+        if np.isnan(attempt.allowed.smoothing).any():  # then the smoothing depends on the scale
+            loose = attempt.refit(attempt.data, absolute=False)
+            errors = np.fmax(loose.errors * _by_component(loose), attempt.errors)
         self.attempt, self.reweighed = attempt.refit(attempt.with_errors(errors)), True
         factor = np.exp(np.nanmean(np.log(errors / attempt.errors)))
         self.notes.append(wording.widened(chi2, dof, factor))
@@ -127,6 +136,11 @@ class NoiseModel:
         if self.correlation.any():
             notes.append(wording.correlated(self.correlation * domain.span))
         return notes + self.notes + [wording.SHARP] * self.sharp_feature
+
+
+def _matters(shared: SharedNoise, attempt: Attempt) -> bool:
+    """Whether the stated errors fail to cover shared noise. They are a floor in any case."""
+    return attempt.estimated or bool(np.nanmean((shared.errors / attempt.errors) ** 2) > _MATTERS)
 
 
 def too_large_for_errors(chi2: float, dof: float) -> bool:
@@ -149,6 +163,10 @@ def model_noise(first: Attempt, tests_noise: bool, finds_kinks: bool) -> NoiseMo
     model = NoiseModel(first, np.zeros(n, dtype=bool), np.zeros(D))
     noisy = (tests_noise or finds_kinks) and bool(first.noisy.any())
     tests_noise, finds_kinks = tests_noise and noisy, finds_kinks and noisy
+    if D > MOST_AXES:  # there is only a straight line along each, and no neighbour is near
+        if tests_noise:
+            model.widen()
+        return model
     # Bad points would pass for shared noise, so that waits until they are gone.
     postponed = tests_noise and has_heavy_tails(first)
     if tests_noise and not postponed:

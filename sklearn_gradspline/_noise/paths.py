@@ -9,11 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import PchipInterpolator
 from scipy.sparse import csgraph
 from scipy.spatial.distance import pdist, squareform
 
 from .._inputs.measurements import Measurements
+from .._inputs.replicas import as_replicas, variance_factor
 from .._spline.axis import gauss_points
 from .._typing import Array, Index
 from .attempt import Attempt
@@ -26,7 +27,8 @@ _CORNER = 0.7  # the cosine of a turn at which the slopes may have a kink
 _MOVES = 1e-6  # of an axis
 _LEAK = 1.3  # times the error of the steps' sum: a plain fit with less has lost nothing
 _STEP_POINTS = 12  # Gauss points along a step
-_LOOSE = 0.25  # of a component's spread: how closely the surface still follows single slopes
+_TIGHT = 0.01  # of a step's variance: that by which the fit weighs it
+_LOOSE = 0.5  # of a component's spread: how closely the surface still follows single slopes
 
 
 def path_order(U: Array) -> Index | None:
@@ -49,7 +51,7 @@ def path_order(U: Array) -> Index | None:
     return order if np.mean(turns > _STRAIGHT) >= _MOSTLY else None
 
 
-def as_steps(first: Attempt) -> Measurements | None:
+def as_steps(first: Attempt, resampling: str) -> Measurements | None:
     """Return the data as steps along their path, if a plain fit does worse than that."""
     data, obs = first.data, first.choice.solution.obs
     plain = obs.probes.directions is None and obs.probes.at_points and not obs.has_values
@@ -62,13 +64,16 @@ def as_steps(first: Attempt) -> Measurements | None:
     n, D = data.X.shape
     moves = np.zeros((n, D))
     moves[order[:-1]] = first.domain.shortest(np.diff(data.X[order], axis=0))
-    cubic, trapezoid = (np.zeros((n, n, D)) for _ in range(2))
-    for weights, rule in zip((cubic, trapezoid), _mean_rules(obs.U[:, order]), strict=True):
-        weights[np.ix_(order[:-1], order)] = rule[..., None] * moves[order[:-1], None]
-    cubic, trapezoid = cubic.reshape(n, -1), trapezoid.reshape(n, -1)
-    slopes = np.nan_to_num(data.grads)
-    cov = cubic @ _full_covariance(first) @ cubic.T
-    cov += np.diag(((cubic - trapezoid) @ slopes.ravel()) ** 2)
+    slopes, steps = np.nan_to_num(data.grads), np.zeros(n)
+    steps[order[:-1]] = np.sum(
+        _step_means(obs.U[:, order], slopes[order]) * moves[order[:-1]], axis=1
+    )
+    # The trapezoid rule is near enough to carry the noise, and its distance shows the rule's error.
+    trapezoid = np.zeros((n, n, D))
+    for ends in (order[:-1], order[1:]):
+        trapezoid[order[:-1], ends] = moves[order[:-1]] / 2
+    rule = trapezoid.reshape(n, -1)
+    cov = rule @ _full_covariance(first) @ rule.T + np.diag((steps - rule @ slopes.ravel()) ** 2)
     if _end_to_end_variance(first, order) < _LEAK**2 * cov.sum():
         return None
 
@@ -77,30 +82,33 @@ def as_steps(first: Attempt) -> Measurements | None:
     directions = np.zeros((n, D + 1, *offsets.shape[1:]))
     directions[:, :D, 0] = np.eye(D) * offsets.shape[1]
     directions[:, D, 1:] = moves[:, None] * weights[:, None] * offsets.shape[1]
-    whole = np.zeros((n, D + 1, n, D + 1))
-    loose = np.nan_to_num(first.errors) ** 2 + _LOOSE**2 * slopes.var(axis=0)
-    np.einsum("iaia->ia", whole)[:, :D] = loose
-    whole[:, D, :, D] = cov
-    steps = np.where(moves.any(axis=1), cubic @ slopes.ravel(), np.nan)
     measured = np.column_stack([np.where(used, data.grads, np.nan), steps])
-    replicas = None
-    if data.replicas is not None:
-        stepped = cubic @ np.nan_to_num(data.replicas).reshape(n * D, -1)
-        replicas = np.concatenate([data.replicas, stepped[:, None]], axis=1)
-    return Measurements(data.X, measured, whole, replicas, directions=directions, offsets=offsets)
+    measured[order[-1], D] = np.nan
+    loose = np.nan_to_num(first.errors) ** 2 + _LOOSE**2 * slopes.var(axis=0)
+    # Smoothing across such uneven ground would bias the steps. So the fit follows them closely,
+    # and their errors pass through it as replicas.
+    variances = np.column_stack([loose, _TIGHT * np.diag(cov)])
+    if data.replicas is None:
+        changes = as_replicas(cov, (n,))
+        changes /= np.sqrt(variance_factor(resampling, changes.shape[1]))
+    else:
+        changes = rule @ np.nan_to_num(data.replicas - slopes[..., None]).reshape(n * D, -1)
+    replicas = np.repeat(measured[..., None], changes.shape[1], axis=2)
+    replicas[:, D] += changes
+    return Measurements(data.X, measured, variances, replicas, directions=directions, offsets=offsets)
 
 
-def _mean_rules(U: Array) -> tuple[Array, Array]:
-    """Return (n - 1, n) weights for the mean over each step: by cubics, and by straight lines."""
-    n, steps = U.shape[1], np.diff(U)
+def _step_means(U: Array, slopes: Array) -> Array:
+    """Return the (n - 1, D) mean slopes over each step, from cubics that do not overshoot."""
+    steps = np.diff(U)
     lengths = np.linalg.norm(steps, axis=0)
     turns = np.sum(steps[:, 1:] * steps[:, :-1], axis=0) / (lengths[1:] * lengths[:-1])
-    cubic = np.zeros((n - 1, n))
-    for a, b in pairwise([0, *(1 + np.flatnonzero(turns < _CORNER)), n - 1]):
+    means = []
+    for a, b in pairwise([0, *(1 + np.flatnonzero(turns < _CORNER)), len(lengths)]):
         arc = np.r_[0.0, np.cumsum(lengths[a:b])]
-        integrals = CubicSpline(arc, np.eye(len(arc)), bc_type="natural").antiderivative()(arc)
-        cubic[a:b, a : b + 1] = np.diff(integrals, axis=0) / lengths[a:b, None]
-    return cubic, (np.eye(n - 1, n) + np.eye(n - 1, n, 1)) / 2
+        integrals = PchipInterpolator(arc, slopes[a : b + 1]).antiderivative()(arc)
+        means.append(np.diff(integrals, axis=0) / lengths[a:b, None])
+    return np.vstack(means)
 
 
 def _full_covariance(attempt: Attempt) -> Array:

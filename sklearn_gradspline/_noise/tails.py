@@ -23,7 +23,9 @@ from .variances import (
 _OUTLIER = 5.0  # standard deviations, or more if there are so many slopes that chance reaches that
 _FALSE_ALARM = 1e-3  # the share of clean fits in which any one test may fire
 _QUARTILE = stats.norm.ppf(0.75)
-_MAD_EFFICIENCY = 0.4  # a scale from the median has this share of the degrees of freedom
+_BULK = 4.0  # standard deviations
+_FEWEST_REPLICAS = 5  # errors from fewer are too noisy to judge a point by
+_MAD_EFFICIENCY = 0.6  # the scale of the bulk has this share of the degrees of freedom
 _STUDENT = 4.0  # ν of the reweighting
 _ROUNDS, _STEADY = 8, 0.9  # at most, or until the scale shrinks by less than this factor
 _FEWEST_SLOPES = 12  # with fewer, tails cannot be told from the bulk
@@ -51,7 +53,11 @@ class Tails:
 
 def robust_scale(pulls: Array) -> float:
     """Return the standard deviation of the bulk of the pulls."""
-    return float(np.nanmedian(np.abs(pulls[:: 1 + len(pulls) // _SAMPLE])) / _QUARTILE)
+    sizes = np.abs(pulls[:: 1 + len(pulls) // _SAMPLE])
+    scale = np.nanmedian(sizes) / _QUARTILE
+    for _ in range(2):  # the median alone is too small if the noise varies from point to point
+        scale = np.sqrt(np.mean(sizes[sizes <= _BULK * scale] ** 2))
+    return float(scale)
 
 
 def outlier_limit(count: int, dof: float = np.inf) -> float:
@@ -63,6 +69,10 @@ def has_heavy_tails(attempt: Attempt) -> bool:
     """Whether any pull is far out, or they are too peaked to be Gaussian."""
     pulls = attempt.pulls[attempt.noisy]
     if len(pulls) < _FEWEST_SLOPES or attempt.noiseless:
+        return False
+    replicas = attempt.data.replicas
+    few = replicas is not None and replicas.shape[2] < _FEWEST_REPLICAS
+    if few and attempt.data.cov_from_replicas:
         return False
     squares = pulls**2
     level, largest = squares.mean(), np.sqrt(squares.max())

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._inputs.arrays import scale_covariance
 from .._inputs.domain import ROUNDING, Domain
 from .._inputs.measurements import Measurements
 from .._spline.space import Space
@@ -120,9 +121,13 @@ def observe(data: Measurements, domain: Domain, absolute_sigma: bool = True) -> 
         return np.multiply(slopes.swapaxes(0, 1), factors.T[..., None], order="C")
 
     targets = to_targets(data.grads[..., None])[..., 0]
-    fallback = _signal(targets) * np.mean(factors**-2.0, axis=0)
-    groups = _weigh(data.cov, present, fallback, absolute_sigma, first=0)
-    groups = [group.rescaled(factors) for group in groups]
+    if data.cov is not None and len(factors) > 1:  # units that vary must not look like exact data
+        cov, fallback = scale_covariance(data.cov, factors), np.full(len(targets), _signal(targets))
+        groups = _weigh(cov, present, fallback, absolute_sigma, first=0)
+    else:
+        fallback = _signal(targets) * np.mean(factors**-2.0, axis=0)
+        groups = _weigh(data.cov, present, fallback, absolute_sigma, first=0)
+        groups = [group.rescaled(factors) for group in groups]
     groups[0] = _within_contrast(groups[0])
     shifts = None if data.replicas is None else to_targets(data.replicas) - targets[..., None]
 

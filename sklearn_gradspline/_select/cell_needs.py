@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from .._inputs.domain import ROUNDING
 from .._observations.observations import Observations
 from .._solve.banded.cholesky import Cholesky
 from .._solve.banded.problem import Problem, Solution, Tuning
@@ -21,12 +20,15 @@ _GAIN, _SHARE = 0.02, 0.005
 # Those bars rise up to tenfold once a factorisation is more work than this.
 _CHEAP = 2e6
 NARROWEST = 1e-5  # of the axis: a cell that is not halved
-_FEWEST_LINES = 1.5
+# Between distinct coordinates, in a cell that is halved. Cells just under one step wide leave a
+# mode that the data hardly see, so those must be allowed one more halving.
+_FEWEST_STEPS = 0.6
 # A cell has missed something if its pull is over this many times that of noise, plus this much.
 _PULL_FACTOR, _PULL_MARGIN = 3.0, 30.0
 _UNREACHED = 1e-14  # of the largest weight: a function with less meets no data
 # What finer nodes would add is small below this χ² per parameter, or this share of the signal.
-_LEFT_PER_PARAMETER, _LEFT_SHARE = 3.0, 1e-8
+_LEFT_PER_PARAMETER, _LEFT_SHARE = 1.0, 1e-8
+_POOR, _LEFT_IF_POOR = 1.1, 0.2  # above this χ²/dof, less must be left
 _SURPLUS = 1e3  # times the data's stiffness: more, and an axis is thinned
 
 
@@ -71,13 +73,12 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
 def divisible(obs: Observations, d: int, nodes: Array) -> Mask:
     """Mark the cells of axis d that may be halved.
 
-    A spline with more cells than the data have coordinates can meet every slope and do anything
-    in between. So a cell needs two distinct coordinates, counting those on its edges as halves.
+    A spline with far more cells than the data have coordinates can meet every slope and do
+    anything in between. So a cell must span a fair part of a step between distinct coordinates.
     """
-    wide = np.diff(nodes) > NARROWEST
     lines = obs.distinct_coordinates[d]
-    below = np.searchsorted(lines, nodes - ROUNDING) + np.searchsorted(lines, nodes + ROUNDING)
-    return wide & (np.diff(below) / 2 >= _FEWEST_LINES)
+    steps = np.diff(np.interp(nodes, lines, np.arange(len(lines))))
+    return (np.diff(nodes) > NARROWEST) & (steps >= _FEWEST_STEPS)
 
 
 def _bar(solution: Solution, cells: int) -> float:
@@ -90,7 +91,11 @@ def is_resolved(solution: Solution, needs: dict[int, Array]) -> bool:
     """Whether what finer nodes would add is small beside the errors, or beside the surface."""
     left = sum(need.sum() * _bar(solution, len(need)) for need in needs.values())
     total = solution.tuning.scales @ [normal.squares for normal in solution.problem.normals]
-    return bool(left < _LEFT_PER_PARAMETER * solution.n_parameters or left < _LEFT_SHARE * total)
+    # Detail that is far finer than the nodes passes for noise, and gains little from one halving.
+    dof = solution.obs.count - solution.n_parameters
+    poor = solution.tuning.inflated or solution.tuning.scales @ solution.chi2 > _POOR * dof
+    allowed = _LEFT_IF_POOR if poor else _LEFT_PER_PARAMETER
+    return bool(left < allowed * solution.n_parameters or left < _LEFT_SHARE * total)
 
 
 def _slabs(tensor: np.ndarray, d: int) -> np.ndarray:

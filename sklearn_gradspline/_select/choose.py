@@ -15,8 +15,8 @@ from .node_counts import best_counts
 from .refinement import MOST_WORK, fit_on_nodes, refine
 from .weights import tune
 
-# Beyond this, even one cubic piece has too many coefficients, 4^D. A straight one has 2^D.
-_MOST_AXES = 6
+#: Beyond this, even one cubic piece has too many coefficients, 4^D. A straight one has 2^D.
+MOST_AXES = 6
 # Refinement starts from one coefficient for so many observations, within these limits.
 _OBSERVATIONS_EACH, _FIRST_SIZES = 20, (250, 700)
 _FIRST_CELLS = (32, 24, 16, 12, 8, 6, 4, 3, 2)
@@ -29,7 +29,7 @@ def choose(obs: Observations, allowed: Allowed) -> Choice:
     """Fit the observations."""
     if not allowed.smoothed:
         return Choice(_fit_plain(obs, allowed), allowed.signs)
-    too_many_axes = len(allowed.automatic) > _MOST_AXES
+    too_many_axes = len(allowed.automatic) > MOST_AXES
     if too_many_axes:
         allowed = allowed.straightened(allowed.automatic)
     allowed.require_enough(obs)
@@ -47,7 +47,7 @@ def choose(obs: Observations, allowed: Allowed) -> Choice:
 def with_finer_start(choice: Choice, allowed: Allowed) -> Choice:
     """Start again from finer nodes, if ripples much finer than the first ones passed for noise."""
     free = allowed.automatic and np.isnan(allowed.smoothing).all()
-    if not free or choice.trial is None or len(allowed.automatic) > _MOST_AXES:
+    if not free or choice.trial is None or len(allowed.automatic) > MOST_AXES:
         return choice
     if not residuals_are_correlated(choice.solution):
         return choice

@@ -124,6 +124,19 @@ class Spectrum:
         by_rule = (1 - self.response) / np.maximum(self.response, _LEAST_GAIN) * np.sqrt(inside)
         return kept**2 * noise + ((1 - kept) * np.sqrt(signal + doubt) + by_rule) ** 2
 
+    def slope_factors(self, kept: Array, inside: Array, noise: Array, power: Array) -> Array:
+        """Return (D,) factors on the errors of slopes, since a spline flattens short waves."""
+        k, counts = self.pixels.bin_wavenumbers, self.pixels.bin_counts
+        shown = 3 * np.sin(k) / (2 + np.cos(k))  # a cubic spline's slope, for a wave of height 1
+        laplacian = np.einsum("d,d...->...", mean_weights(self.steps), np.sin(k / 2) ** 2)
+        weights = counts / np.where(laplacian > 0, laplacian, np.inf)
+        true = inside / np.maximum(self.response, _LEAST_GAIN) ** 2
+        whole = (kept * shown) ** 2 * noise + (k - kept * self.response * shown) ** 2 * true
+        sums = [
+            (weights * table).reshape(len(k), -1).sum(axis=1) for table in (whole, shown**2 * power)
+        ]
+        return np.sqrt(np.maximum(sums[0] / (sums[1] + 1e-300), 1.0))
+
     def n_parameters(self, kept: Array) -> float:
         """Return the effective number of heights."""
         return float(self.fill * np.sum(kept * self.pixels.bin_counts))

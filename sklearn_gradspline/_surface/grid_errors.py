@@ -4,7 +4,7 @@ On a whole grid with equal weights, the waves are independent. Under a mask or u
 long waves are solved for on a coarse mesh, and short ones are scaled by the local weight.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 
@@ -34,6 +34,7 @@ class Waves(Uncertainty):
     sites: tuple[Sites, ...]
     axis_weights: Array  #: (D,): the usual weight of a step.
     power: Array  #: For each bin of waves: its variance, times the weighted Laplacian.
+    slope_factors: Array  #: (D,): on the error of a derivative along each axis.
     #: The weight at each pixel relative to the usual one, and the RMS step that a gap may hide.
     relative_weights: Array | None = None
     hidden_step: float = 0.0
@@ -60,6 +61,9 @@ class Waves(Uncertainty):
 
     def variance(self, functional: Functional) -> Array:
         """Return the (m,) variances of the results."""
+        if isinstance(functional, Derivative) and not functional.mass:
+            factors = np.prod(self.slope_factors ** np.sign(functional.orders), axis=1)
+            functional = replace(functional, weights=functional.weights * factors[:, None])
         anchor, points = split_anchor(functional)
         terms = _terms(functional if points is None else points)
         if terms is None or len(functional) <= _FEW:

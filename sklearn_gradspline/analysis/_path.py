@@ -20,6 +20,7 @@ _POINTS = 201  # along the path
 _VALLEY = 5.0  # e-foldings in the cost of a step, from the lowest ground to the pass
 _RELAXATIONS = 150
 _SADDLE_REACH, _EXACT = 0.05, 1e-7  # of the box, and of that reach
+_GRAZING = 0.01  # of the path: less, over ground without data, is a chance hole
 _SLACK = 0.01  # of the range along the route: relaxing may raise its top by no more
 
 
@@ -71,7 +72,7 @@ def minimum_path(
 
     X = study.from_unit(U)
     X[[0, -1]] = ends
-    if (unsampled := ~study.sampled(wrapped)).any():
+    if (unsampled := ~study.sampled(wrapped)).mean() > _GRAZING:
         message = (
             f"{unsampled.mean():.0%} of the path crosses a gap with no data nearby, first at "
             f"{X[np.argmax(unsampled)]}. The route and the barrier may be far off. Measure there: "

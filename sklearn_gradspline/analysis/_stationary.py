@@ -18,7 +18,7 @@ _EXACT, _FOLLOWED = 1e-7, 0.01  # shares of the reach to which the fit and a dra
 _SAME = 1e-5  # of the box: points that are closer are one
 # A draw has a point if it has one of that kind within this share of the way to the next
 # stationary point, and within this share of the box.
-_OWN_GROUND, _FURTHEST = 0.7, 0.25
+_OWN_GROUND, _FURTHEST = 0.5, 0.25
 _MOST_SEARCHES, _FEWEST_DRAWS = 6e4, 32  # points times draws
 
 

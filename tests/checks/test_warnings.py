@@ -36,7 +36,7 @@ def test_a_sweep_passes_the_warning_on():
 
 def test_a_slip_in_an_image_is_named():
     with pytest.warns(PoorFitWarning, match="flip the sign"):
-        integrate_grid(np.random.default_rng(0).normal(hard.hill(100)[1] * [[[1]], [[-1]]], 0.01))
+        integrate_grid(np.random.default_rng(0).normal(hard.hill(300)[1] * [[[1]], [[-1]]], 0.01))
 
 
 def test_errors_far_too_large():
@@ -54,13 +54,12 @@ def test_a_rescaled_target():
 
 
 def test_a_spline_that_swings_between_the_points():
-    x = hard.even(12)
-    slopes = np.random.default_rng(0).normal(1, 0.01, 12)
-    nodes = np.r_[0, np.linspace(0.004, 1, 10)]
-    with pytest.warns(PoorFitWarning, match="trapezoid rule"):
-        GradientSplineRegressor(nodes=[nodes], smoothing=0, degree=3).fit(
-            np.where(x == x[1], 1e-4, x), slopes, 1e-4
+    _, slopes, mask = hard.dome(20)
+    with pytest.warns(PoorFitWarning) as caught:
+        GradientSplineRegressor(40, smoothing=1e-14, noise="stated").fit(
+            np.argwhere(mask), slopes[:, mask].T, 1e-6
         )
+    assert any("trapezoid rule" in str(warning.message) for warning in caught)
 
 
 def test_scattered_data_that_outgrow_the_nodes(monkeypatch):

@@ -8,7 +8,9 @@ import joblib
 import numpy as np
 import pytest
 import sklearn
+from sklearn.base import clone
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import Bunch
 
 from sklearn_gradspline import (
     GradientSplineRegressor,
@@ -17,14 +19,40 @@ from sklearn_gradspline import (
 )
 from sklearn_gradspline._estimators.saving import FORMAT_VERSION
 
+from .. import hard
 from ..helpers import assert_close, jackknife, points, sample, variances, wave
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["default", "replicas", "periodic", "dense", "search", "search_replicas", "transformed"]
+NEW_IN_2 = ["kink", "few", "pieces", "grid", "masked_grid", "search_probes"]
+FIXTURES = [(1, name) for name in NAMES] + [(2, name) for name in NAMES + NEW_IN_2]
+
+
+def make_newer(name):
+    """Fit one small model with each kind of uncertainty that format 2 added."""
+    rng = np.random.default_rng(0)
+    if name == "search_probes":
+        X, G, cov = sample(n=40)
+        search = NodeSearchCV(GradientSplineRegressor(smoothing=0), {"n_nodes": [2, 3]})
+        swapped = np.tile(np.eye(2)[::-1], (40, 1, 1))
+        return search.fit(X, G[:, ::-1], cov[:, ::-1, ::-1], directions=swapped, footprint=0.01)
+    if name.endswith("grid"):
+        X, slopes = hard.even(48, 2), rng.normal(hard.wavefront(rng, 48)[1], 0.3).reshape(2, -1).T
+        slopes[(np.abs(X - 0.5) < 0.1).all(axis=1) & (name != "grid")] = np.nan
+        case = Bunch(X=X, grads=slopes, cov=0.09, truth=X[:, 0])
+    elif name == "kink":
+        case = hard.creased(rng, bend=0, n=150)
+    else:
+        X = hard.even(3 if name == "few" else 24, 2)
+        X = X[(np.abs(X[:, 0] - 0.5) > 0.1) | (name == "few")]
+        case = Bunch(X=X, grads=rng.normal(wave(X)[1], 0.3), cov=None, truth=X[:, 0])
+    return hard.attempt(case, bounds=[(0, 1)] * 2).model
 
 
 def make(name):
     """Fit one small model of each kind that the format has to hold."""
+    if name in NEW_IN_2:
+        return make_newer(name)
     X, G, cov = sample(n=40, correlation=0.5)
     plain = GradientSplineRegressor(3, smoothing=0)
     model, extra = {
@@ -66,7 +94,7 @@ def answers(model):
     return np.hstack([np.reshape(result, (2, -1)) for result in results])
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", NAMES + NEW_IN_2)
 @pytest.mark.parametrize("mmap_mode", [None, "r"])
 def test_round_trip(name, mmap_mode, tmp_path):
     model = make(name)
@@ -77,7 +105,7 @@ def test_round_trip(name, mmap_mode, tmp_path):
     np.testing.assert_allclose(answers(loaded), expected, rtol=1e-10)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", NAMES + NEW_IN_2)
 def test_a_pickle_names_no_private_class(name):
     class Recorder(pickle.Unpickler):
         def find_class(self, module, name):
@@ -94,14 +122,19 @@ def test_a_pickle_names_no_private_class(name):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize(("version", "name"), FIXTURES)
 def test_every_format_still_loads(name, version):
     folder = SAVED / f"format{version}"
     model = pickle.loads((folder / f"{name}.pkl").read_bytes())
     for actual, desired in zip(answers(model), np.load(folder / "answers.npz")[name], strict=True):
         assert_close(actual, desired, 1e-7)
     assert set(vars(model)) == set(vars(make(name)))
+    assert repr(clone(model)) == repr(model)
+    assert np.isfinite(model.sample_y(points(m=3), 2)).all()
+
+
+def test_the_present_format_has_fixtures():
+    assert FIXTURES[-1][0] == FORMAT_VERSION
 
 
 def test_a_newer_format_is_refused():

@@ -1,5 +1,7 @@
 """scikit-learn's protocol, and pandas."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,6 +62,37 @@ ARGUMENTS = {
     ShapedSearch: {"estimator": SMALL, "param_grid": {"degree": [3]}, "stability": None},
     ShapedTransformed: {"regressor": SMALL, "transformer": StandardScaler()},
 }
+# These fit a target with one column, or with five, whatever X has. It is never a gradient.
+FEED_ANOTHER_SHAPE_OF_Y = [
+    "check_dict_unchanged",
+    "check_dont_overwrite_parameters",
+    "check_dtype_object",
+    "check_estimators_dtypes",
+    "check_estimators_fit_returns_self",
+    "check_estimators_nan_inf",
+    "check_estimators_overwrite_params",
+    "check_estimators_pickle",
+    "check_f_contiguous_array_estimator",
+    "check_fit2d_1sample",
+    "check_fit2d_predict1d",
+    "check_fit_check_is_fitted",
+    "check_fit_idempotent",
+    "check_fit_score_takes_y",
+    "check_methods_sample_order_invariance",
+    "check_methods_subset_invariance",
+    "check_n_features_in",
+    "check_n_features_in_after_fitting",
+    "check_pipeline_consistency",
+    "check_positive_only_tag_during_fit",
+    "check_readonly_memmap_input",
+    "check_regressor_data_not_an_array",
+    "check_regressor_multioutput",
+    "check_regressors_int",
+    "check_regressors_no_decision_function",
+    "check_regressors_train",
+    "check_supervised_y_2d",
+]
+# These compare the surface with y, which holds its gradients.
 COMPARE_PREDICT_WITH_Y = {"check_regressors_train", "check_regressor_multioutput"}
 
 
@@ -158,3 +191,27 @@ def test_other_column_names_go_by_position_unless_they_mislead():
     assert_close(model.predict(frame(X)), GradientSplineRegressor().fit(X, grads=G).predict(X))
     with pytest.raises(ValueError, match="only some of X's names"):
         model.fit(frame(X), pd.DataFrame(G, columns=["mu", "temperature"]))
+
+
+def test_parameters_that_carry_names_are_matched_by_name():
+    named = GradientSplineRegressor(
+        {"mu": 4, "T": 6},
+        bounds=pd.DataFrame({"mu": [0, 2], "T": [-1, 1]}),
+        reference_point=pd.Series({"mu": 0.2, "T": 0.8}),
+    ).fit(frame(X), G, COV)
+    assert [len(nodes) for nodes in named.nodes_] == [6, 4]
+    assert named.bounds_.tolist() == [[-1, 1], [0, 2]]
+    assert named.reference_point_.tolist() == [0.8, 0.2]
+
+
+def test_a_grid_search_on_replicas_alone():
+    search = GridSearchCV(
+        GradientSplineRegressor(), {"n_nodes": [3, 4]}, cv=KFold(3), error_score="raise"
+    )
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert search.fit(X, replicas=jackknife(G, COV, 10)).best_score_ > 0.9
+
+
+@pytest.mark.parametrize("shaped", ARGUMENTS)
+def test_the_source_can_be_inspected(shaped):
+    assert "def fit" in inspect.getsource(shaped.__bases__[1])

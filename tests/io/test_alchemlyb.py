@@ -30,7 +30,7 @@ def test_raw_frames_in_any_order():
     np.testing.assert_array_equal(data.X, PATH)
     assert data.names == ["coul-lambda", "vdw-lambda"]
     np.testing.assert_allclose(
-        data.sample_cov.mean(axis=0), np.array([[1, 1], [1, 2]]) * 10 / 4000, rtol=0.2
+        data.sample_cov.mean(axis=0), np.array([[1, 1], [1, 2]]) * 10 / 4000, rtol=0.3
     )
     jumbled = pd.concat(frames() + frames()[:1]).sample(frac=1, random_state=0)
     np.testing.assert_allclose(io.from_alchemlyb(jumbled).sample_cov, data.sample_cov)

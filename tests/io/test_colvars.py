@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from sklearn_gradspline import GradientSplineRegressor
+from sklearn_gradspline.exceptions import PoorFitWarning
 from sklearn_gradspline.io import read_colvars, write_colvars
 
 from .. import real_data
@@ -124,7 +125,8 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert len(list(tmp_path.iterdir())) == 3
 
 
-@pytest.mark.skipif(not real_data.EABF.is_dir(), reason="GRADSPLINE_DATA is not there")
+@real_data.needed
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.NoiseWarning")
 def test_against_colvars_own_file(tmp_path):
     grid = read_colvars(
         real_data.EABF / "eabf2dpbc.czar.grad", real_data.EABF / "eabf2dpbc.czar.count"
@@ -135,3 +137,87 @@ def test_against_colvars_own_file(tmp_path):
     ours, theirs = map(np.loadtxt, paths)
     np.testing.assert_allclose(ours[:, :2], theirs[:, :2], atol=1e-8)
     assert rms(ours[:, 2] - theirs[:, 2]) <= 0.15
+
+
+def write_line(path, frames, lower=0.0):
+    """Write frames of one number for each bin of width 0.1."""
+    with path.open("w") as file:
+        for values in np.atleast_2d(frames):
+            centres = lower + 0.1 * (np.arange(len(values)) + 0.5)
+            np.savetxt(file, np.c_[centres, values], header=f"1\n{lower} 0.1 {len(values)} 0")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("name", "counts", "sign"),
+    [
+        ("r.grad", "r.count", 1),
+        ("r.czar.grad", "r.zcount", 1),
+        ("r.hist.czar.grad", "r.hist.zcount", 1),
+        ("r.ti.force", "r.ti.count", -1),
+    ],
+)
+def test_the_kind_of_file_sets_the_counts_and_the_sign(tmp_path, name, counts, sign):
+    write_line(tmp_path / "r.count", [9, 9, 9])
+    write_line(tmp_path / counts, [2.5, 0, 4])
+    grid = read_colvars(write_line(tmp_path / name, [1, -np.nan, 3]))
+    np.testing.assert_array_equal(grid.grads[:, 0], [sign, np.nan, 3 * sign])
+    np.testing.assert_array_equal(grid.sample_cov, [0.4, np.inf, 0.25])
+
+
+@pytest.mark.parametrize("name", ["r.pmf", "r.count", "r.zgrad", "r.hist.pmf"])
+def test_other_grids_are_not_taken_for_gradients(tmp_path, name):
+    with pytest.raises(ValueError, match="this file holds"):
+        read_colvars(write_line(tmp_path / name, [1, 2, 3]))
+
+
+def test_strata_are_merged_by_their_counts(tmp_path):
+    write_line(tmp_path / "a.count", [1, 1, 1])
+    write_line(tmp_path / "b.count", [3, 3], 0.2)
+    paths = [
+        write_line(tmp_path / "b.grad", [7, 5], 0.2),
+        write_line(tmp_path / "a.grad", [1, 2, 3]),
+    ]
+    grid = read_colvars(paths)
+    np.testing.assert_allclose(grid.grads[:, 0], [1, 2, 6, 5])
+    np.testing.assert_allclose(grid.bounds, [(0, 0.4)])
+    for name in ("a.count", "a.grad"):
+        write_line(tmp_path / name, [1, 2, 3], 0.03)
+    with pytest.raises(ValueError, match="do not line up"):
+        read_colvars(paths)
+
+
+def write_history(folder, stretches):
+    counts = 50 * np.arange(1, len(stretches) + 1)[:, None] * np.ones(stretches.shape[1])
+    write_line(folder / "r.hist.count", counts)
+    return write_line(folder / "r.hist.grad", 50 * np.cumsum(stretches, axis=0) / counts)
+
+
+def test_a_history_shows_noise_that_all_bins_share(tmp_path):
+    rng = np.random.default_rng(0)
+    shifts = rng.normal(0, 1, (24, 1))
+    stretches = rng.normal(np.sin(np.arange(30) / 5), 1, (24, 30)) + shifts - shifts.mean()
+    path = write_history(tmp_path, stretches)
+    np.testing.assert_allclose(read_colvars(path, frame=0).grads[:, 0], stretches[0])
+    std = real_data.fitted(read_colvars(path)).predict_difference([[0]], [[3]], return_std=True)[1]
+    assert std[0] == pytest.approx(0.1 * stretches.sum(axis=1).std(ddof=1) / np.sqrt(24), rel=0.05)
+    with pytest.raises(ValueError, match="frame is 24"):
+        read_colvars(path, frame=24)
+
+
+def test_a_history_that_drifts_warns(tmp_path):
+    stretches = np.random.default_rng(0).normal(3 * (np.arange(10)[:, None] < 4), 1, (10, 60))
+    with pytest.warns(PoorFitWarning, match="not converged"):
+        assert read_colvars(write_history(tmp_path, stretches)).drift > 5
+
+
+def test_unsampled_bins_do_not_become_a_basin(tmp_path):
+    x = 0.1 * np.arange(40) + 0.05
+    write_line(tmp_path / "r.count", 100 * (x < 2))
+    slopes = np.random.default_rng(0).normal(np.sin(3 * x - 2) - x / 2, 0.02)
+    grid = read_colvars(write_line(tmp_path / "r.grad", slopes * (x < 2)))
+    write_colvars(tmp_path / "r.pmf", real_data.fitted(grid), grid)
+    values, errors = (np.loadtxt(tmp_path / name)[:, 1] for name in ("r.pmf", "r.pmf.err"))
+    assert values[:21].min() == 0 == errors[np.argmin(values)]
+    assert np.all(values[21:] == values[:21].max())
+    assert errors[:21].max() < 0.05 < errors[21:].min()

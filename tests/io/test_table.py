@@ -8,7 +8,11 @@ import pytest
 from sklearn_gradspline.exceptions import TooLargeError
 from sklearn_gradspline.io import _text, read_table
 
-CLEAN = "x,µ,dS/dx,dS/dµ,err_x,err_µ\n0.5,1.25,-3.5,4.0,0.1,0.2\n1.5,2.0,1e-3,7.5,0.3,0.4\n2.5,0.0,6.0,8.0,0.5,0.5\n"
+CLEAN = """x,µ,dS/dx,dS/dµ,err_x,err_µ
+0.5,1.25,-3.5,4.0,0.1,0.2
+1.5,2.0,1e-3,7.5,0.3,0.4
+2.5,0.0,6.0,8.0,0.5,0.5
+"""
 HEADER, BODY = CLEAN.split("\n", 1)
 NUMBERS = np.loadtxt(BODY.splitlines(), delimiter=",")
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

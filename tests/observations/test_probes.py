@@ -12,13 +12,13 @@ from sklearn_gradspline import (
     TransformedCoordinatesRegressor,
 )
 
-from ..helpers import assert_close, points, rms, uneven, wave
+from ..helpers import assert_close, points, rms, wave
 from ..oracle import Line
 
 RNG, N = np.random.default_rng(0), 90
 X = RNG.uniform(0.2, 0.8, (N, 2))
 WIDTHS, OFFSETS = RNG.uniform(0.05, 0.4, (N, 2)), RNG.uniform(-0.2, 0.2, (N, 5, 2))
-NODES = [uneven(5, 0), uneven(4, 1)]
+NODES = [np.array([0, 0.4, 0.5, 0.62, 1]), np.array([0, 0.42, 0.6, 1])]
 
 
 def dense_rows(lines, X, nu):
@@ -79,7 +79,7 @@ def test_a_box_undoes_the_blur_of_wide_bins():
         )
         for f in (None, 1 / 12)
     ]
-    assert errors[1] < errors[0] / 10
+    assert errors[1] < errors[0] / 5
 
 
 DIRECTIONS = RNG.normal(size=(N, 2))

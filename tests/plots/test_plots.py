@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.decomposition import PCA
 
@@ -12,9 +13,12 @@ from sklearn_gradspline import (
     NodeSearchDisplay,
     SurfaceDisplay,
     TransformedCoordinatesRegressor,
+    analysis,
 )
 
+from .. import hard
 from ..helpers import sample, variances
+from ..landscapes import LANDSCAPES
 
 
 @pytest.fixture(autouse=True)
@@ -69,3 +73,37 @@ def test_sweep_marks_rejected_and_failed_sets():
     )
     with pytest.raises(ValueError, match="NodeSearchCV"):
         NodeSearchDisplay.from_estimator(search.best_estimator_)
+
+
+def test_names_are_text_and_periodic_points_are_wrapped():
+    X, G, cov = sample(n=60)
+    frame = pd.DataFrame(X + np.array([0, 7]), columns=["$_a_$", "b"])
+    model = GradientSplineRegressor(boundary=["free", "periodic"], bounds=[None, (0, 7)]).fit(
+        frame, G, cov
+    )
+    display = SurfaceDisplay.from_estimator(model, frame, features=["b", "$_a_$"])
+    display.figure_.canvas.draw()
+    np.testing.assert_allclose(display.points[2:], X[2:, ::-1])
+
+
+def test_what_the_noise_model_found_is_marked():
+    case = hard.kinked(np.random.default_rng(0))
+    case.grads[4] += 1
+    display = GradientFitDisplay.from_estimator(
+        hard.attempt(case).model, case.X, case.grads, case.cov
+    )
+    (marks,) = (line for line in display.ax_.lines if line.get_label().startswith("outliers"))
+    assert marks.get_ydata() == pytest.approx(case.grads[4])
+    assert display.ax_.texts[0].get_text().startswith("kink at")
+
+
+def test_stationary_points_paths_and_profiles():
+    torus = LANDSCAPES["torus"]
+    model = torus.fit(0)
+    found, path = analysis.stationary_points(model), analysis.minimum_path(model, *torus.points[:2])
+    panel = SurfaceDisplay.from_estimator(model, stationary=found, path=path).ax_
+    assert np.nanmax(np.abs(np.diff(panel.lines[0].get_xydata(), axis=0))) < 0.1
+    assert sum(len(marks.get_offsets()) for marks in panel.collections[-3:]) == len(found.X)
+    for profile in (path, analysis.marginal(model, 1, kT=1)):
+        drawn = SurfaceDisplay.from_profile(profile).ax_.lines[0]
+        np.testing.assert_array_equal(drawn.get_ydata(), profile.value)

@@ -21,7 +21,7 @@ SMOOTHED_SWEEP = NodeSearchCV(Model(smoothing=1e-4), {"n_nodes": [4, 7]}, stabil
 def assert_scatter_as_stated(model, P):
     value, cov = model.predict(P, return_cov=True)
     draws = model.sample_y(P, 6000)
-    assert_close(np.cov(draws), cov, 0.07)
+    assert_close(np.atleast_2d(np.cov(draws)), cov, 0.07)
     assert np.all(np.abs(draws.mean(axis=1) - value) < 0.06 * np.sqrt(np.diag(cov)))
 
 
