@@ -81,12 +81,14 @@ def real():
     row("All four", f"summed distance from MBAR {ours / trapezoid:.2f} of the trapezoid's")
     if not real_data.FOLDER.is_dir():
         return row("The others", "not run: set GRADSPLINE_DATA")
-    with warnings.catch_warnings(action="ignore", category=PoorFitWarning):
-        model, distance = real_data.dialanine()
+    model, distance = real_data.dialanine()
     row(
         "`umbrella_dialanine`",
-        f"{distance:.2f} kJ/mol RMS from WHAM; warns that χ²/dof is {model.chi2_ / model.dof_:.1f}",
+        f"{distance:.2f} kJ/mol RMS from WHAM; "
+        f"widens the errors, as χ²/dof is {model.chi2_ / model.dof_:.1f}",
     )
+    row("`umbrella_valine`", f"{real_data.valine():.3f} kT RMS from MBAR")
+    row("`cb7`", "ΔF = {:.2f} ± {:.2f} kT; MBAR {:.2f}".format(*real_data.cb7()))
     few = max(real_data.eabf(0.05, seed)[1] for seed in range(10))
     row(
         "`eabf_2d`",
@@ -106,6 +108,7 @@ def real():
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    warnings.simplefilter("ignore", PoorFitWarning)
     defaults(count)
     real()
     sweeps(max(count // 5, 1))

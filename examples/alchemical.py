@@ -8,7 +8,7 @@ import numpy as np
 from sklearn_gradspline import GradientSplineRegressor, datasets
 
 figure, axes = plt.subplots(1, 4, figsize=(12, 3), layout="constrained")
-print(f"{'ΔF / kT':16}{'spline':>18}{'MBAR':>18}{'trapezoid':>12}")
+print(f"{'dF / kT':16}{'spline':>18}{'MBAR':>18}{'trapezoid':>12}")
 names = ["benzene_coulomb", "benzene_vdw", "abfe_ligand", "abfe_complex"]
 for ax, name in zip(axes, names, strict=True):
     leg = datasets.load_alchemical(name)

@@ -53,14 +53,14 @@ def analyse(mock, seed, only_replicas=False):
 
 def print_table(runs):
     heads = [
-        "χ²/dof",
-        "δ_stat %",
-        "δ_sys %",
-        "β̄ ",
-        "path δ_stat",
-        "path δ_sys",
-        "path β̄ ",
-        "δ_total %",
+        "chi2/dof",
+        "d_stat %",
+        "d_sys %",
+        "beta",
+        "path d_stat",
+        "path d_sys",
+        "path beta",
+        "d_total %",
     ]
     print(" " * 13 + "".join(f"{head:>12}" for head in heads))
     for mock, paper in PAPER.items():

@@ -16,8 +16,8 @@ def report(title, search, ends, expected, source):
     _, sys = search.predict_difference(ends[:1], ends[1:], return_std=True, error="sys")
     pull = abs(change[0] - expected) / np.hypot(stat[0], sys[0])
     print(f"{title}, {len(search.estimators_)} node sets")
-    print(f"  ΔF = {change[0]:.3f} ± {stat[0]:.3f} (stat) ± {sys[0]:.3f} (sys)")
-    print(f"  {source}, which is {pull:.1f} σ away")
+    print(f"  dF = {change[0]:.3f} ± {stat[0]:.3f} (stat) ± {sys[0]:.3f} (sys)")
+    print(f"  {source}, which is {pull:.1f} sigma away")
 
 
 # The free energy is strongly curved at λ = 1, so use free ends, not the paper's natural ones.

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Set up, then run the paper's procedure on real data and on a mock.
+# Set up, then run the command and the paper's procedure on real free-energy windows.
 set -euo pipefail
-source "$(dirname "$0")/setup.sh" plot
+source "$(dirname "$0")/setup.sh" cli
+gradspline fit sklearn_gradspline/datasets/alchemical/benzene_vdw.csv --out output/benzene
 python examples/quickstart.py

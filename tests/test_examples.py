@@ -33,7 +33,8 @@ def test_example(path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(path), "1"])
     runpy.run_path(str(path), run_name="__main__")
     assert list(Path("output").glob("*.png"))
-    assert not re.search(r"\bnan\b", capsys.readouterr().out)
+    printed = capsys.readouterr().out.encode("cp1252")  # as a Windows console must
+    assert not re.search(rb"\bnan\b", printed)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

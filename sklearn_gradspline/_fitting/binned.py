@@ -14,6 +14,7 @@ from .._solve.banded.problem import Problem, Solution
 from .._solve.grid.steps import DIFFERENCES, block_sums
 from .._typing import Array, Mask
 from .grid import GridFit
+from .grid_verdict import judged
 from .result import Fitted
 from .scattered import fit_scattered
 
@@ -94,7 +95,7 @@ def fit_binned(grid: GridFit, blocks: int) -> Fitted | None:
         return None
     assert fitted.choice is not None
     chi2, count = grid.chi2(surface)
-    return grid.judged(replace(fitted, chi2=chi2, dof=count - fitted.choice.solution.n_parameters))
+    return judged(grid, replace(fitted, chi2=chi2, dof=count - fitted.choice.solution.n_parameters))
 
 
 def _binned(grid: GridFit, blocks: int) -> Measurements:

@@ -17,6 +17,7 @@ from .._typing import Mask
 from ..exceptions import PoorFitWarning
 from .binned import fit_binned, smooth_blocks
 from .grid import GridFit
+from .grid_surface import fit_pixels
 from .result import Fitted
 from .scattered import fit_scattered
 from .settings import Setup
@@ -66,7 +67,7 @@ def _fit(
         # At a rim or a cliff a spline can meet every slope, and go anywhere in between.
         if not grid.sharp or _agrees(fitted, grid):
             return fitted
-    fitted = (fit_binned(grid, blocks) if blocks else None) or grid.finish()
+    fitted = (fit_binned(grid, blocks) if blocks else None) or fit_pixels(grid)
     fitted = replace(fitted, noise=replace(fitted.noise, outliers=at_rows(fitted.noise.outliers)))
     suspicious = (
         not grid.noiseless and grid.measured_levels[0][0] > _SUSPICIOUS * grid.overall_level

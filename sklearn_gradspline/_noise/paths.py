@@ -95,7 +95,9 @@ def as_steps(first: Attempt, resampling: str) -> Measurements | None:
         changes = rule @ np.nan_to_num(data.replicas - slopes[..., None]).reshape(n * D, -1)
     replicas = np.repeat(measured[..., None], changes.shape[1], axis=2)
     replicas[:, D] += changes
-    return Measurements(data.X, measured, variances, replicas, directions=directions, offsets=offsets)
+    return Measurements(
+        data.X, measured, variances, replicas, directions=directions, offsets=offsets
+    )
 
 
 def _step_means(U: Array, slopes: Array) -> Array:

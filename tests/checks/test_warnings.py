@@ -56,7 +56,7 @@ def test_a_rescaled_target():
 def test_a_spline_that_swings_between_the_points():
     _, slopes, mask = hard.dome(20)
     with pytest.warns(PoorFitWarning) as caught:
-        GradientSplineRegressor(40, smoothing=1e-14, noise="stated").fit(
+        GradientSplineRegressor(17, smoothing=1e-18, noise="stated").fit(
             np.argwhere(mask), slopes[:, mask].T, 1e-6
         )
     assert any("trapezoid rule" in str(warning.message) for warning in caught)

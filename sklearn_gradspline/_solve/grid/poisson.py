@@ -14,8 +14,9 @@ from ..._typing import Array
 from .pixels import Pixels
 from .steps import Steps, differences, filled_in
 
-_QUICK_ITERATIONS, _MOST_ITERATIONS = 60, 1500  # before a factorisation is tried, and in all
-_TOLERANCE = 0.2  # the norm of the residual, in that which a change of χ² by 1 leaves at least
+_QUICK_ITERATIONS, _MOST_ITERATIONS = 80, 1500  # before a factorisation is tried, and in all
+_VARIED, _STRIDE = 8.0, 7  # a contrast in weights that slows the iteration, sought in a sample
+_TOLERANCE = 1.0  # the norm of the residual, in that which a change of χ² by 1 leaves at least
 _ROUNDING = 1e-11  # of the right-hand side
 _FACTOR_FLOATS, _MOST_FACTORED = 250, 5e6  # for each pixel of a plane, and the most pixels
 _LAYERS = 4  # of pixels: a spline feels a kink that is further off by under 1%
@@ -58,7 +59,13 @@ def solve(pixels: Pixels, steps: Steps) -> Heights:
     matrix = weighted_laplacian(steps.weights, [axis.periodic for axis in pixels.sites])
     rhs = _sources(steps.rises, steps.weights).ravel()
     limits = {"atol": _TOLERANCE * np.sqrt(laplacian.min()), "rtol": _ROUNDING}
-    preconditioner = LinearOperator(matrix.shape, smooth, dtype=float)
+    precondition = smooth
+    if (inverse := _inverse_weights(pixels, steps, usual)) is not None:
+        # L⁻¹ Dᵀ W⁻¹ D L⁻¹ is the exact inverse wherever the weights change slowly.
+        def precondition(sources: Array) -> Array:
+            return smooth(inverse @ smooth(sources))
+
+    preconditioner = LinearOperator(matrix.shape, precondition, dtype=float)
     heights, failed = cg(matrix, rhs, guess, maxiter=_QUICK_ITERATIONS, M=preconditioner, **limits)
     if failed and _can_factorise(pixels.shape):
         change = _by_factorisation(matrix, rhs - matrix @ heights).reshape(pixels.shape)
@@ -70,6 +77,20 @@ def solve(pixels: Pixels, steps: Steps) -> Heights:
         )
     image = heights.reshape(pixels.shape)
     return Heights(pixels.waves(image), image, not failed)
+
+
+def _inverse_weights(pixels: Pixels, steps: Steps, usual: Array) -> sparse.sparray | None:
+    """Return Dᵀ (w̄² / W) D for blurred weights W, if those vary much."""
+    inverses = []
+    for d, (weights, mean) in enumerate(zip(steps.weights, usual, strict=True)):
+        some = weights.ravel()[::_STRIDE]
+        low, high = np.percentile(some[some > 0], [2, 98]) if some.any() else (1.0, 1.0)
+        if high < _VARIED * low:
+            return None
+        blurred = ndimage.uniform_filter(filled_in(weights, weights > 0), 3, mode="nearest")
+        inverses.append(mean**2 / np.maximum(blurred, low / _VARIED))
+        np.moveaxis(inverses[-1], d, 0)[-1] *= pixels.sites[d].periodic
+    return weighted_laplacian(inverses, [axis.periodic for axis in pixels.sites])
 
 
 def continued(pixels: Pixels, image: Image, heights: Heights) -> Heights:

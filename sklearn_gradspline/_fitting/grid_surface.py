@@ -1,0 +1,146 @@
+"""From least-squares heights to a surface: keep what is signal of each wave, and give it errors."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import ndimage
+
+from .._solve.grid.poisson import mean_weights
+from .._solve.grid.steps import ahead, differences
+from .._surface.coarse_errors import LongWaves
+from .._surface.grid_errors import Waves
+from .._surface.surface import Surface
+from .._surface.uncertainty import Uncertainty
+from .._typing import Array
+from .assemble import zero_at_reference
+from .grid import GridFit
+from .grid_verdict import judged, noise_found
+from .result import Fitted
+
+_MOST_HATS = 1100  # on the coarse mesh of the errors
+_WAVES_PER_CELL = 3  # that pass the filter whole, for each cell of that mesh
+_LEAST_SINC = 0.5  # a footprint is undone no further than this
+_LOCAL = 5  # pixels over which the noise is averaged, to tell how much to smooth there
+
+
+def fit_pixels(grid: GridFit) -> Fitted:
+    """Return the fit with a coefficient for every pixel."""
+    spectrum, pixels, setup = grid.spectrum, grid.pixels, grid.setup
+    power = _power(grid)
+    seen = _noise_in_heights(grid)[spectrum.shells] * spectrum.in_heights
+    noise = grid.levels[spectrum.shells] * spectrum.in_heights
+    # The typical pixel, by weight, has no more noise than was stated or than its residuals show.
+    typical = (
+        np.minimum(grid.measured_levels[0], grid.levels)[spectrum.shells] * spectrum.in_heights
+    )
+    kept, signal = spectrum.filter(power, seen, typical)
+    unequal = any(map(np.ndim, grid.variances))
+    heights = _filtered(grid, spectrum.filter(power, seen, seen)[0] if unequal else kept)
+    if unequal:
+        plain = _filtered(grid, np.ones(kept.shape))
+        heights = plain + _noisiness(grid) * (heights - plain)
+    coef = zero_at_reference(setup, pixels.space, pixels.coefficients(heights).ravel())
+
+    inside = _signal_inside(grid, signal, seen)
+    error = spectrum.error_power(kept, signal, inside, noise)
+    sources = _uncertainty(grid, error, kept, spectrum.slope_factors(kept, inside, noise, error))
+    surface = Surface(
+        setup.domain, pixels.space, coef, setup.reference_value, setup.reference, sources
+    )
+    chi2, count = grid.chi2(surface)
+    fitted = Fitted(
+        surface,
+        setup.reference,
+        nodes=[setup.domain.from_unit(nodes, d) for d, nodes in enumerate(pixels.space.grids)],
+        kinks=[np.zeros(0) for _ in pixels.shape],
+        chi2=chi2,
+        dof=count - spectrum.n_parameters(kept),
+        smoothing=(np.pi * _kept_waves(grid, kept)) ** -4.0,  # which would damp the same waves
+        noise=noise_found(grid),
+    )
+    return judged(grid, fitted)
+
+
+def _power(grid: GridFit) -> Array:
+    """Return the power in the least-squares heights, for each bin."""
+    energy = grid.pixels.laplacian(mean_weights(grid.steps))
+    energy.flat[0] = 0.0
+    energy *= grid.heights.waves
+    energy *= grid.heights.waves
+    return grid.pixels.bin_sums(energy) / (grid.pixels.bin_counts * grid.spectrum.fill)
+
+
+def _noise_in_heights(grid: GridFit) -> Array:
+    """Return each shell's noise. It is as large as the worse pixels make it, whatever they weigh."""
+    if grid.sharp or not any(map(np.ndim, grid.variances)):
+        return grid.measured_levels[0]
+    parts = zip(grid.residuals, grid.steps.weights, mean_weights(grid.steps), strict=True)
+    return grid.spectrum.noise_levels([r * (w > 0) * np.sqrt(mean) for r, w, mean in parts])[0]
+
+
+def _filtered(grid: GridFit, kept: Array) -> Array:
+    """Return the heights with a share of each wave, and with any footprint undone."""
+    waves = grid.pixels.from_bins(kept)
+    waves.flat[0] = 1.0
+    waves *= grid.heights.waves
+    if grid.image.widths.any():
+        lines = zip(grid.pixels.lines, grid.image.widths, strict=True)
+        blurs = [np.sinc(line.wavenumbers * width / (2 * np.pi)) for line, width in lines]
+        waves /= np.maximum(reduce(np.multiply.outer, blurs), _LEAST_SINC)
+    return grid.pixels.waves(waves, back=True)
+
+
+def _noisiness(grid: GridFit) -> Array:
+    """Return the share of the smoothing to apply at each pixel: less where the data are better."""
+    filled = grid.image.filled
+    variances = np.broadcast_to(sum(v / np.max(v) for v in grid.variances), filled.shape)
+    local = 1 / ndimage.uniform_filter(1 / variances, _LOCAL, mode="nearest").clip(1e-300)
+    return np.minimum(local / local[filled].mean(), 1.0)
+
+
+def _signal_inside(grid: GridFit, signal: Array, noise: Array) -> Array:
+    """Return the signal's power where it was measured. Gaps and cliffs add to the heights'."""
+    if grid.steps.even:
+        return signal
+    bends, usual = [], mean_weights(grid.steps)
+    for d, (rises, weights) in enumerate(zip(grid.steps.rises, grid.steps.weights, strict=True)):
+        both = np.minimum(np.minimum(weights, ahead(weights, d)), usual[d])
+        bends.append(differences(rises, d, True) * np.sqrt(both))
+    return np.minimum(signal, grid.spectrum.from_bends(bends, noise))
+
+
+def _uncertainty(grid: GridFit, power: Array, kept: Array, on_slopes: Array) -> list[Uncertainty]:
+    steps, shape = grid.steps, grid.image.shape
+    sites, usual = grid.image.sites, mean_weights(steps)
+    if steps.even:
+        return [Waves(sites, usual, power, on_slopes)]
+    cells = _coarse_cells(grid, kept)
+    k = np.einsum("d,d...->d...", np.divide(shape, cells), grid.pixels.bin_wavenumbers)
+    on_mesh = np.prod(np.sinc(k / (2 * np.pi)) ** 2 * (k < 2 * np.pi), axis=0)
+    short = np.maximum(power - grid.levels[0] * on_mesh, 0.0)
+
+    relative, links = np.zeros(shape), np.zeros(shape)
+    for d, weights in enumerate(steps.weights):  # a pixel is held by the steps on both its sides
+        relative += (weights + np.roll(weights, 1, d)) / usual[d]
+        links += (weights > 0) * 1.0 + np.roll(weights > 0, 1, d)
+    relative /= np.maximum(links, 1.0)
+    spreads = [np.var(rises[w > 0]) for rises, w in zip(steps.rises, steps.weights, strict=True)]
+    hidden = float(np.sqrt(np.mean(spreads)))
+    return [
+        Waves(sites, usual, short, on_slopes, relative.astype(np.float32), hidden),
+        LongWaves(sites, [weights / grid.levels[0] for weights in steps.weights], cells),
+    ]
+
+
+def _kept_waves(grid: GridFit, kept: Array) -> Array:
+    """Return about how many waves are kept along each axis."""
+    counts = kept * grid.pixels.bin_counts + 1e-300
+    mean = np.array([np.sum(counts * k) for k in grid.pixels.bin_wavenumbers]) / counts.sum()
+    return np.maximum(2 * mean / np.pi * grid.image.shape, 1.0)
+
+
+def _coarse_cells(grid: GridFit, kept: Array) -> tuple[int, ...]:
+    """Return a mesh that is cheap, and too coarse for the smoothing to matter on it."""
+    wanted = np.minimum(_kept_waves(grid, kept**4), grid.image.shape) / _WAVES_PER_CELL
+    wanted /= max(np.prod(wanted + 1) / _MOST_HATS, 1.0) ** (1 / len(wanted))
+    return tuple(max(2 * round(count / 2), 2) for count in wanted)
