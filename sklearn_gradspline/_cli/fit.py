@@ -75,7 +75,8 @@ def _fit(given: Input, options: Namespace) -> Any:
 def _points(model: Any, given: Input) -> Array:
     if given.kind != "WHAM metadata":
         return given.data.X
-    lines = [np.linspace(*ends, _LATTICE[len(model.bounds_)]) for ends in model.bounds_]
+    count = _LATTICE[len(model.bounds_)]
+    lines = [np.linspace(low, high, count) for low, high in model.bounds_]
     return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
 
 

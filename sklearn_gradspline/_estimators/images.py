@@ -65,7 +65,7 @@ def integrate_grid(
     shape, D = slopes[0].shape, len(slopes)
     steps, rings = _per_axis(spacing, D, "spacing"), _per_axis(periodic, D, "periodic") != 0
     if not np.all(np.isfinite(steps) & (steps > 0)):
-        raise ValueError(f"spacing is {spacing}. Give finite, positive distances.")
+        raise ValueError(f"spacing is {steps}. Give finite, positive distances.")
     variances = _check_variances(sample_cov, slopes)
     filled = np.any([~np.isnan(slope) for slope in slopes], axis=0)
     if not filled.any():

@@ -71,7 +71,7 @@ def _power(grid: GridFit) -> Array:
 
 
 def _noise_in_heights(grid: GridFit) -> Array:
-    """Return each shell's noise. It is as large as the worse pixels make it, whatever they weigh."""
+    """Return each shell's noise: as large as the worse pixels make it, whatever they weigh."""
     if grid.sharp or not any(map(np.ndim, grid.variances)):
         return grid.measured_levels[0]
     parts = zip(grid.residuals, grid.steps.weights, mean_weights(grid.steps), strict=True)

@@ -22,7 +22,7 @@ def judged(grid: GridFit, fitted: Fitted) -> Fitted:
     lines = [axis.positions() for axis in image.sites]
     masked = grid.setup.tests_noise and image.known is not None
     if masked and (pieces := pieces_of_image(image.filled, lines, image.periodic)):
-        sources.append(pieces.uncertainty(np.ptp(grid.heights.image[image.filled])))
+        sources.append(pieces.uncertainty(float(np.ptp(grid.heights.image[image.filled]))))
         notes.append(pieces.describe(grid.setup.domain))
     if found.correlation.any():
         notes.append(wording.correlated(found.correlation))

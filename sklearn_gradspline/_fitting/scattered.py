@@ -121,7 +121,8 @@ def _unexplained(
         if pieces := find_pieces(U, setup.domain.periodic):
             sample = U[:, :: 1 + U.shape[1] // 2000]
             heights = space.evaluate(coef, sample, [(0,) * len(U)])
-            sources.append(pieces.uncertainty(max(np.ptp(heights), np.sqrt(obs.signal) / 2)))
+            step = float(max(np.ptp(heights), np.sqrt(obs.signal) / 2))
+            sources.append(pieces.uncertainty(step))
             notes.append(pieces.describe(setup.domain))
     return sources
 

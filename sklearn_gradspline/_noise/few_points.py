@@ -52,7 +52,8 @@ def average_over_weights(choice: Choice) -> Average | None:
     squares = unit @ [normal.squares for normal in solution.problem.normals]
     precision = _NOISE_RANGE[:, None] ** -2.0
 
-    fits, scores = [], []
+    fits: list[_Fits] = []
+    scores = []
     for stiffness in _STIFFNESS:
         weight = stiffness / (obs.signal * _WAVE**4) * np.array([[1.0], [_FOURTH_ORDER]])
         trial = Tuning(unit, [weight[: len(w)] * np.ones_like(w) for w in tuning.roughness])
@@ -95,5 +96,5 @@ def _mix(fits: list[_Fits], chances: Array) -> Array:
         if p.sum() > _NEGLIGIBLE:
             columns.append(vectors * np.sqrt(p @ (1 / precisions)))
             columns.append((means @ vectors.T - centre).T * np.sqrt(p))
-    root = np.linalg.qr(np.hstack(columns).T, mode="r").T
+    root = np.transpose(np.linalg.qr(np.hstack(columns).T, mode="r"))
     return np.pad(root, ((1, 0), (0, 0)))

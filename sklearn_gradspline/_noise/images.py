@@ -97,20 +97,21 @@ def step_rule(image: Image) -> float:
         for d in (0, 1):
             pulls = ndimage.gaussian_filter1d(pulls, _LONG_WAVES, d, truncate=3.0)
         sizes[rule] = _spread(pulls) ** 2
-    chance = _LONG_WAVES * 8 / np.sqrt(max(np.count_nonzero(np.isfinite(pulls)), 1))
+    chance = _LONG_WAVES * 8 / np.sqrt(np.count_nonzero(np.isfinite(pulls)) or 1)
     clearly = sizes[DIFFERENCES] < (_CLEARLY_LESS - chance) * sizes[DERIVATIVES]
     return DIFFERENCES if clearly else DERIVATIVES
 
 
 def first_variances(image: Image, rule: float, spacing: Array) -> list[Array]:
     """Return variances of about the right size, from the given ones if there are any."""
-    patch, D = _patch(image), len(image.shape)
+    patch = _patch(image)
     shapes = image.variances or list(map(np.asarray, _component_levels(patch, rule, spacing)))
     steps = make_steps(patch, patch.variances or shapes, rule)
     curl, variance = loops(steps, patch.periodic, 0, 1)
     level = 2 * _spread(curl / np.sqrt(variance)) ** 2 / _loop_gains(rule)[0]
     signal = max(np.mean(slope**2) for slope in patch.slopes) or 1.0
-    level = max(level, _NOISELESS**2 * signal / min(np.min(shapes[d]) for d in range(D)))
+    least = _NOISELESS**2 * signal / min(np.min(shape) for shape in shapes)
+    level = max(level, float(least))
     return [level * shape for shape in shapes]
 
 

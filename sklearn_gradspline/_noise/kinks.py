@@ -76,7 +76,7 @@ def _candidate(attempt: Attempt, d: int) -> tuple[float, Kink] | None:
         return None
     factors = np.broadcast_to(solution.obs.factors, attempt.noisy.shape)[rows, d]
     weights = (np.maximum(attempt.assumed[rows, d], attempt.floor[d]) * factors) ** -2.0
-    totals = np.bincount(line, weights)
+    totals = np.bincount(line, weights).astype(float)
     slopes = solution.obs.targets[d, rows] - _across(attempt, d, rows)
     sums = np.bincount(line, weights * slopes)
     known = np.array(solution.space.axes[d].kind.kinks)

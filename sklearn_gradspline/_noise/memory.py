@@ -109,7 +109,7 @@ def _line(attempt: Attempt) -> _Line | None:
 
 
 def _lag_one(series: Array) -> float:
-    return float(series[1:] @ series[:-1] / max(series @ series, 1e-300))
+    return float(series[1:] @ series[:-1] / np.maximum(series @ series, 1e-300))
 
 
 def _length(fit: Choice, line: _Line) -> float:

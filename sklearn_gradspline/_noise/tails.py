@@ -112,6 +112,7 @@ def explain_tails(first: Attempt, as_given: bool) -> Tails:
     most = int(np.clip(_NEIGHBOUR_FLOATS // len(first.data.X), 12, MOST_NEIGHBOURS))
     neighbours = Neighbours(first.choice.solution.obs.U, first.domain.periodic, most)
     attempt, errors, notes = first, first.errors, []
+    deviations: Array
 
     def adopt(better: Array | None, note: str) -> None:
         nonlocal attempt, deviations, errors

@@ -94,7 +94,7 @@ class Spectrum:
     def noise_levels(self, residuals: list[Array]) -> tuple[Array, Array]:
         """Return each shell's noise and degrees of freedom. They are pooled, if they agree."""
         levels, dof = self.by_shell(self.power(residuals), self.in_residuals)
-        pooled = np.average(levels, weights=dof)
+        pooled = float(np.average(levels, weights=dof))
         if np.any(exceeds(levels, pooled, dof) | exceeds(pooled, levels, dof)):
             return levels, dof
         return np.full(len(levels), pooled), np.full(len(levels), dof.sum())

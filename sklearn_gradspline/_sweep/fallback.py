@@ -77,7 +77,7 @@ def _second_opinion(swept: Swept, data: Measurements, smoothed: Settings) -> str
     change = Difference(Derivative.along(centre), Derivative.along(U))
     gaps = swept.ensemble.value(change) - other.surface.value(change)
     variances = swept.ensemble.variance(change)
-    apart = np.sqrt(np.mean(gaps**2) / max(np.mean(variances), 1e-300))
+    apart = np.sqrt(np.mean(gaps**2) / np.maximum(np.mean(variances), 1e-300))
     noticeable = np.std(gaps) > 1e-6 * np.std(other.surface.value(change))
     if noticeable and apart > _APART:
         return f"it lies {apart:.2g} of its own errors from a smoothed fit"

@@ -219,10 +219,10 @@ def _sums(study: Study, points: Array, weights: Array, kT: float, name: str) -> 
 def _kept_points(study: Study, kept: list[int], X: ArrayLike | None) -> Array:
     if X is None:
         count = _KEPT_POINTS.get(len(kept), _FEWEST_KEPT)
-        lines = [np.linspace(*study.box.bounds[d], count) for d in kept]
+        lines = [np.linspace(low, high, count) for low, high in study.box.bounds[kept]]
         return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(kept))
     if study.names and set(getattr(X, "columns", [])) >= {study.names[d] for d in kept}:
-        X = X[[study.names[d] for d in kept]]  # type: ignore[index, call-overload]
+        X = X[[study.names[d] for d in kept]]  # type: ignore[index]
     places = np.array(as_floats(X, "X"))
     places = places[:, None] if places.ndim == 1 and len(kept) == 1 else places
     if places.shape[1:] != (len(kept),) or not len(places) or not np.isfinite(places).all():

@@ -89,7 +89,7 @@ def _locate(study: Study) -> tuple[Array, Index]:
     closed = [
         np.r_[line, 1.0] if ring else line for line, ring in zip(lines, periodic, strict=True)
     ]
-    D, crossing = len(lines), True
+    D, crossing = len(lines), np.array(True)
     for d in range(D):
         low = high = study.mean.on_lattice(closed, orders_along(D, d))[..., 0]
         for e in range(D):

@@ -113,7 +113,7 @@ class Study:
             )
         wanted = np.array([max(_SITES_PER_CELL * axis.n_cells, _FEWEST_SITES) for axis in axes])
         shrink = max(np.prod(wanted, dtype=float) / _MOST_SITES, 1.0) ** (1 / len(axes))
-        lines = []
+        lines: list[Array] = []
         for axis, count in zip(axes, np.maximum(wanted / shrink, 5).astype(int), strict=True):
             # Half of the sites follow the nodes, which crowd where the surface has detail.
             levels = (np.linspace(0, 1, len(axis.nodes)) + np.clip(axis.nodes, 0, 1)) / 2

@@ -29,7 +29,7 @@ def find_columns(wanted: Any, header: Sequence[str] | None, width: int, what: st
     for entry in [wanted] if isinstance(wanted, Integral) else wanted:
         names = list(enumerate(header or [])) if isinstance(entry, str) else []
         found = [k for k, name in names if name == entry]
-        found = found or [k for k, name in names if _folded(name) == _folded(entry)]
+        found = found or [k for k, name in names if _folded(name) == _folded(str(entry))]
         if not found and str(entry).strip().isdigit() and int(entry) < width:
             found = [int(entry)]
         if len(found) != 1:
@@ -137,7 +137,7 @@ def _by_name(header: Sequence[str]) -> Roles | None:
 def _by_position(header: Sequence[str] | None, width: int) -> Roles | None:
     """Take coordinates, gradients and errors in that order, if no name speaks against it."""
     if header is None:
-        return _BY_POSITION.get(width)  # type: ignore[return-value]
+        return _BY_POSITION.get(width)
     names = {k: "".join(_words(name)) for k, name in enumerate(header) if name}
     if any(_NOT_A_SLOPE.search(name) for name in names.values()):
         return None

@@ -26,7 +26,7 @@ from .._inputs.domain import periodic_bounds, periods_of
 from .._runtime.memory import require_memory
 from .._runtime.warn import warn
 from .._spline.axis import rows_matrix
-from .._typing import Array
+from .._typing import Array, Mask
 from ..exceptions import PoorFitWarning
 
 # By the number of axes: the highest degree of the polynomials, and the points along each axis onto
@@ -196,7 +196,7 @@ def _per_window(value: ArrayLike, n: int, D: int, name: str) -> Array:
     return np.broadcast_to(array, (n, D))
 
 
-def _warn_of_units(widths: Array, biased: Array) -> None:
+def _warn_of_units(widths: Array, biased: Mask) -> None:
     if biased.any() and not _NARROW < (usual := np.median(widths[biased])) < 1 / _NARROW**0.5:
         message = (
             f"The windows' variances are typically {usual:.2g} times kT / k, and should be near "

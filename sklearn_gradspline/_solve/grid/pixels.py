@@ -94,7 +94,8 @@ class Line:
     @cached_property
     def _bands(self) -> list[Array]:
         """The interpolation matrix and its transpose, in LAPACK's band storage."""
-        entries, bands = self.design.tocoo(), []
+        entries = self.design.tocoo()
+        bands: list[Array] = []
         near = np.abs(entries.row - entries.col) <= _BANDS
         for row, column in ((entries.row, entries.col), (entries.col, entries.row)):
             bands.append(np.zeros((2 * _BANDS + 1, self.sites.count)))

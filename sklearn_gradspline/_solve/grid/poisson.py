@@ -34,7 +34,7 @@ class Heights:
 
 def mean_weights(steps: Steps) -> Array:
     """Return the mean weight of the steps that exist, along each axis."""
-    return np.array([np.sum(w) / max(np.count_nonzero(w), 1) for w in steps.weights])
+    return np.array([np.sum(w) / (np.count_nonzero(w) or 1) for w in steps.weights])
 
 
 def solve(pixels: Pixels, steps: Steps) -> Heights:

@@ -55,7 +55,8 @@ def differences(heights: Array, axis: int, periodic: bool) -> Array:
 
 def make_steps(image: Image, variances: list[Array], rule: float) -> Steps:
     """Integrate each slope over each pixel, as far as the neighbours allow to fourth order."""
-    rises, weights = [], []
+    rises: list[Array] = []
+    weights: list[Array] = []
     for d, (slope, variance) in enumerate(zip(image.slopes, variances, strict=True)):
         periodic = image.sites[d].periodic
         if image.known is None and not any(map(np.ndim, variances)):
