@@ -51,7 +51,7 @@ def analyse(seed):
     """Return the couplings, the averages, the model, and its pulls against the exact log Z."""
     rng = np.random.default_rng(seed)
     couplings = qmc.Halton(2, scramble=False).random(100) * [0.5, 0.3]  # it starts at (0, 0)
-    X = pd.DataFrame(couplings, columns=["β", "h"])
+    X = pd.DataFrame(couplings, columns=["beta", "h"])
     averages = block_jackknife(simulate(couplings, 2000, rng), n_blocks=40)
     # Free spins have Z = 2^N, which fixes the constant.
     model = GradientSplineRegressor(reference_point=[0, 0], reference_value=L * L * np.log(2))

@@ -74,8 +74,21 @@ def _noise_in_heights(grid: GridFit) -> Array:
     """Return each shell's noise: as large as the worse pixels make it, whatever they weigh."""
     if grid.sharp or not any(map(np.ndim, grid.variances)):
         return grid.measured_levels[0]
-    parts = zip(grid.residuals, grid.steps.weights, mean_weights(grid.steps), strict=True)
-    return grid.spectrum.noise_levels([r * (w > 0) * np.sqrt(mean) for r, w, mean in parts])[0]
+    parts = zip(grid.weighed(grid.residuals), _felt(grid), mean_weights(grid.steps), strict=True)
+    scaled = [pulls * np.sqrt(mean / np.where(w > 0, w, mean)) for pulls, w, mean in parts]
+    return grid.spectrum.noise_levels(scaled)[0]
+
+
+def _felt(grid: GridFit) -> list[Array]:
+    """Return the weights that waves feel: as in a resistor network, a local geometric mean."""
+    if grid.sharp or not any(map(np.ndim, grid.variances)):
+        return grid.steps.weights
+    felt = []
+    for weights in grid.steps.weights:
+        logs = np.log(np.where(weights > 0, weights, 1.0))
+        total, count = (ndimage.uniform_filter(x, 3) for x in (logs, (weights > 0) * 1.0))
+        felt.append(np.exp(total / np.where(weights > 0, count, np.inf)) * (weights > 0))
+    return felt
 
 
 def _filtered(grid: GridFit, kept: Array) -> Array:
@@ -128,7 +141,7 @@ def _uncertainty(grid: GridFit, power: Array, kept: Array, on_slopes: Array) -> 
     hidden = float(np.sqrt(np.mean(spreads)))
     return [
         Waves(sites, usual, short, on_slopes, relative.astype(np.float32), hidden),
-        LongWaves(sites, [weights / grid.levels[0] for weights in steps.weights], cells),
+        LongWaves(sites, [weights / grid.levels[0] for weights in _felt(grid)], cells),
     ]
 
 

@@ -21,9 +21,8 @@ _ADEQUATE, _STRIKING = 16.0, 30.0
 # charges 2 log 100 for each, which says nothing of the data.
 _OCCAM = 18.0
 _PRICE = 12.0  # in the score, for the choice among all places
-_LINE_PRICE = (
-    25.0  # more, for the whole line of freedom across other axes, which any misfit can use
-)
+_LINE_PRICE = 25.0  # more, for the line of freedom across other axes, which any misfit can use
+_HOPELESS = 70.0  # in the score: more than a new choice of nodes would make up
 _STIFF_NODES = 7
 _BESIDE = 1e-9  # how far from a kink the slopes on its two sides are taken
 _JUMP_LINES = 9  # across each other axis, on which the size of the jump is kept
@@ -48,10 +47,12 @@ def with_kink(attempt: Attempt) -> tuple[Kink, Attempt] | None:
         return None
     kink = max(candidates, key=lambda candidate: candidate[0])[1]
     allowed = attempt.allowed.with_kink(kink.axis, kink.position)
+    to_beat = attempt.choice.score + _OCCAM - _PRICE - _LINE_PRICE * (len(obs.U) > 1)
+    same_nodes = replace(allowed, nodes=attempt.choice.solution.space.grids)
+    if replace(attempt, allowed=same_nodes).refit(attempt.data).choice.score > to_beat + _HOPELESS:
+        return None
     kinked = replace(attempt, allowed=allowed).refit(attempt.data)
-    price = _PRICE + _LINE_PRICE * (len(obs.U) > 1)
-    better = kinked.choice.score - _OCCAM + price < attempt.choice.score
-    return (kink, kinked) if better else None
+    return (kink, kinked) if kinked.choice.score < to_beat else None
 
 
 def position_uncertainty(attempt: Attempt, kink: Kink) -> LowRank:

@@ -21,6 +21,7 @@ _FEWEST_POINTS = 40
 _SUSPECT_SIGMAS = 2.5
 _TAKEN = 1.5  # times its share of the parameters: a fit leaves neighbours this anticorrelated
 _FLEXIBLE, _FEWEST_PARAMETERS = 1 / 12, 15  # a fit with more parameters may have absorbed noise
+_LEFT = 0.7  # χ²/dof, by stated errors, of a fit that has absorbed little of the noise
 _SMOOTH_SECOND = 0.5  # second differences that are more correlated show only the signal
 _FIRST_CELLS = 12  # of the stiff fit from which the first estimate comes
 _ROUNDS, _SETTLED = 4, 0.15  # the change in the log of the correlation length at which to stop
@@ -65,7 +66,9 @@ def suspect_memory(attempt: Attempt) -> bool:
         return True
     second = _lag_one(np.diff(solution.obs.targets[0, line.rows], 2) / line.errors[1:-1])
     flexible = solution.n_parameters > max(_FLEXIBLE * n, _FEWEST_PARAMETERS)
-    return bool(flexible and second < _SMOOTH_SECOND)
+    # Noise that was absorbed is missing from the residuals, which stated errors would show.
+    missing = attempt.estimated or residuals @ residuals < _LEFT * (n - solution.n_parameters)
+    return bool(flexible and missing and second < _SMOOTH_SECOND)
 
 
 def remembered_noise(attempt: Attempt) -> Memory | None:
@@ -75,6 +78,7 @@ def remembered_noise(attempt: Attempt) -> Memory | None:
     obs = attempt.choice.solution.obs
     stiff = replace(attempt.allowed, nodes=[_FIRST_CELLS + 1], smoothing=np.array([1e-9]))
     fit, length, log_det = choose(obs, stiff), np.inf, 0.0
+    same_nodes = replace(attempt.allowed, nodes=attempt.choice.solution.space.grids)
     for _ in range(_ROUNDS):
         estimate = _length(fit, line)
         if estimate == 0:
@@ -83,7 +87,7 @@ def remembered_noise(attempt: Attempt) -> Memory | None:
             break
         length = estimate
         chain, log_det = _chain(obs, line, length, attempt.estimated)
-        fit = choose(replace(obs, groups=[chain, *obs.groups[1:]]), attempt.allowed)
+        fit = choose(replace(obs, groups=[chain, *obs.groups[1:]]), same_nodes)
     if length > np.ptp(line.u) / _FEWEST_LENGTHS:
         return None
     residuals = fit.solution.residuals[0, line.rows] / line.errors

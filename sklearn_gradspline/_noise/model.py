@@ -22,6 +22,7 @@ from .tails import explain_tails, has_heavy_tails, has_noisy_variances
 _MOST_KINKS, _MOST_SPIKES, _MOST_ROUNDS = 6, 4, 3
 _FIRST_NODES = 160  # tuning takes time as the cube of the nodes on an axis
 _CHANCE = 1e-3  # of a χ² this large, below which the errors are widened
+_UNDECIDED = 25.0  # in the score: correlated noise that trails by less may yet be the truth
 _MATTERS = 1.1  # χ²/dof: a smaller excess changes the errors by under 5%
 
 
@@ -40,6 +41,8 @@ class NoiseModel:
     sharp_feature: bool = False
     #: Whether the nodes had run out of room when the errors were widened.
     outgrown: bool = False
+    #: Whether the data cannot tell fine structure from correlated noise.
+    undecided: bool = False
 
     def look_for_kinks(self) -> None:
         """Add kinks for as long as the evidence favours another."""
@@ -97,11 +100,13 @@ class NoiseModel:
             self._adopt(shared_noise(self.attempt, again=True) or shared, first)
             return
         memory = remembered_noise(first) if testable and D == 1 and suspect_memory(first) else None
-        memory = memory if memory and _matters(memory.noise, first) else None
-        if not (memory and memory.complete and memory.score < first.choice.score):
+        matters = memory is not None and _matters(memory.noise, first)
+        if not (memory and matters and memory.complete and memory.score < first.choice.score):
             self.look_for_ripples()
-        if memory and memory.score < self.attempt.choice.score:
+        if memory and matters and memory.score < self.attempt.choice.score:
             self._adopt(memory.noise, first)
+        elif memory:
+            self.undecided = memory.score < self.attempt.choice.score + _UNDECIDED
 
     def _adopt(self, shared: SharedNoise, first: Attempt) -> None:
         errors = shared.errors if first.estimated else np.maximum(shared.errors, first.errors)
@@ -135,6 +140,8 @@ class NoiseModel:
             notes.append(wording.kink(kink.axis, place, kink.spread * domain.span[kink.axis]))
         if self.correlation.any():
             notes.append(wording.correlated(self.correlation * domain.span))
+        elif self.undecided:
+            notes.append(wording.UNDECIDED)
         return notes + self.notes + [wording.SHARP] * self.sharp_feature
 
 

@@ -80,7 +80,10 @@ def has_heavy_tails(attempt: Attempt) -> bool:
         return True
     if level < _COVERED:
         return False
-    excess = np.mean(squares**2) / level**2 - 3
+    # Components whose errors are overstated by different factors would look peaked together.
+    by_component = np.nan_to_num(attempt.pulls**2)
+    levels = by_component.sum(axis=0) / np.maximum(attempt.noisy.sum(axis=0), 1)
+    excess = np.mean((by_component / np.maximum(levels, 1e-300))[attempt.noisy] ** 2) - 3
     return bool(excess > max(_KURTOSIS, _KURTOSIS_SIGMAS * np.sqrt(24 / len(pulls))))
 
 

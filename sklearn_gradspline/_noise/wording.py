@@ -21,6 +21,11 @@ EDGES = (
     "In places the slopes do not add up around a loop, as at a steep rim, a cliff or a crease. "
     "Steps across such edges were trusted less. A jump in height that no slope shows stays unknown."
 )
+UNDECIDED = (
+    "The slopes wiggle, and the data cannot tell whether that is structure, or noise that "
+    "neighbouring points share. It was taken as structure. If it is noise that the errors do not "
+    "allow for, the error bars are several times too small: pass replicas from independent runs."
+)
 LOCAL = (
     "The noise is larger in some places than in others, so the errors now follow "
     "the local size of the residuals."

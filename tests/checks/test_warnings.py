@@ -54,12 +54,10 @@ def test_a_rescaled_target():
 
 
 def test_a_spline_that_swings_between_the_points():
-    _, slopes, mask = hard.dome(20)
-    with pytest.warns(PoorFitWarning) as caught:
-        GradientSplineRegressor(17, smoothing=1e-18, noise="stated").fit(
-            np.argwhere(mask), slopes[:, mask].T, 1e-6
-        )
-    assert any("trapezoid rule" in str(warning.message) for warning in caught)
+    data = datasets.make_crossover(1, random_state=0)
+    model = GradientSplineRegressor((16, 3), placement="gradient", boundary="natural", smoothing=0)
+    with pytest.warns(PoorFitWarning, match="trapezoid rule"):
+        model.fit(data.X, data.grads, data.sample_cov)
 
 
 def test_scattered_data_that_outgrow_the_nodes(monkeypatch):

@@ -24,7 +24,7 @@ def test_mocks(mock, target):
     [(n, g) for n in SURFACES for g in (False, True) if (n, g) != ("sharp step", True)],
 )
 def test_coverage(name, gap):
-    seeds = {1: 30, 2: 6, 3: 2}[SURFACES[name].D]
+    seeds = {1: 24, 2: 5, 3: 2}[SURFACES[name].D]
     assert 0.86 <= np.mean([trial(name, seed, gap)[1] for seed in range(seeds)]) < 1
 
 

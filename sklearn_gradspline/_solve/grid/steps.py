@@ -16,7 +16,9 @@ from ..._typing import Array, Mask
 #: α in  step = (g₀ + g₁) / 2 - α (g₋₁ - g₀ - g₁ + g₂),  which is of fourth order: for true
 #: derivatives, and for central differences such as those of `numpy.gradient`.
 DERIVATIVES, DIFFERENCES = 1 / 24, 1 / 8
-_FAR_NOISIER = 4.0  # times a pixel's variance: a neighbour that is must not correct its steps
+# Times a pixel's variance. A neighbour that is noisier would add more than the pixel's own noise
+# to its steps, and must not correct them.
+_FAR_NOISIER = DERIVATIVES**-2
 
 
 @dataclass(frozen=True, eq=False)
