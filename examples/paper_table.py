@@ -5,6 +5,7 @@ comparable with its table and not a repeat of it. An argument sets the number of
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -15,6 +16,7 @@ from sklearn_gradspline import (
     GradientSplineRegressor,
     NodeSearchCV,
     datasets,
+    exceptions,
     integrate_paths,
     node_instability,
 )
@@ -133,6 +135,8 @@ if __name__ == "__main__":
     print_table(runs)
     output = Path("output")
     output.mkdir(exist_ok=True)
-    figures = [draw_stability(), draw_histograms(runs[2][0]), draw_surfaces(runs)]
+    with warnings.catch_warnings(action="ignore", category=exceptions.PoorFitWarning):
+        stability = draw_stability()  # which shows a bad fit on purpose
+    figures = [stability, draw_histograms(runs[2][0]), draw_surfaces(runs)]
     for number, figure in enumerate(figures, 1):
         figure.savefig(output / f"paper_figure_{number}.png", dpi=130, bbox_inches="tight")

@@ -21,6 +21,7 @@ _FEWEST_POINTS = 40
 _SUSPECT_SIGMAS = 2.5
 _TAKEN = 1.5  # times its share of the parameters: a fit leaves neighbours this anticorrelated
 _FLEXIBLE, _FEWEST_PARAMETERS = 1 / 12, 15  # a fit with more parameters may have absorbed noise
+_VERY_FLEXIBLE = 1 / 4  # with more, it may have absorbed all that would give the noise away
 _LEFT = 0.7  # χ²/dof, by stated errors, of a fit that has absorbed little of the noise
 _SMOOTH_SECOND = 0.5  # second differences that are more correlated show only the signal
 _FIRST_CELLS = 12  # of the stiff fit from which the first estimate comes
@@ -64,11 +65,25 @@ def suspect_memory(attempt: Attempt) -> bool:
     bar = _SUSPECT_SIGMAS / np.sqrt(n) - _TAKEN * solution.n_parameters / n
     if _lag_one(residuals) > bar and not attempt.noiseless:
         return True
-    second = _lag_one(np.diff(solution.obs.targets[0, line.rows], 2) / line.errors[1:-1])
-    flexible = solution.n_parameters > max(_FLEXIBLE * n, _FEWEST_PARAMETERS)
     # Noise that was absorbed is missing from the residuals, which stated errors would show.
     missing = attempt.estimated or residuals @ residuals < _LEFT * (n - solution.n_parameters)
-    return bool(flexible and missing and second < _SMOOTH_SECOND)
+    return bool(missing) and _wiggles(attempt, line, _FLEXIBLE)
+
+
+def may_hide_memory(attempt: Attempt) -> bool:
+    """Whether the fit follows the slopes so closely that no trace of shared noise would be left."""
+    line = _line(attempt)
+    if line is None or not attempt.estimated or attempt.noiseless:
+        return False
+    return _wiggles(attempt, line, _VERY_FLEXIBLE)
+
+
+def _wiggles(attempt: Attempt, line: _Line, share: float) -> bool:
+    """Whether the slopes are rough, and the fit has over `share` parameters for each of them."""
+    solution = attempt.choice.solution
+    second = _lag_one(np.diff(solution.obs.targets[0, line.rows], 2) / line.errors[1:-1])
+    flexible = solution.n_parameters > max(share * len(line.rows), _FEWEST_PARAMETERS)
+    return bool(flexible and second < _SMOOTH_SECOND)
 
 
 def remembered_noise(attempt: Attempt) -> Memory | None:

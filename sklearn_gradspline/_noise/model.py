@@ -15,7 +15,7 @@ from . import wording
 from .attempt import Attempt
 from .curl import SharedNoise, shared_noise
 from .kinks import Kink, with_kink
-from .memory import remembered_noise, suspect_memory
+from .memory import may_hide_memory, remembered_noise, suspect_memory
 from .spikes import without_spike
 from .tails import explain_tails, has_heavy_tails, has_noisy_variances
 
@@ -107,6 +107,8 @@ class NoiseModel:
             self._adopt(memory.noise, first)
         elif memory:
             self.undecided = memory.score < self.attempt.choice.score + _UNDECIDED
+        elif testable and D == 1:
+            self.undecided = may_hide_memory(self.attempt)
 
     def _adopt(self, shared: SharedNoise, first: Attempt) -> None:
         errors = shared.errors if first.estimated else np.maximum(shared.errors, first.errors)
@@ -140,7 +142,7 @@ class NoiseModel:
             notes.append(wording.kink(kink.axis, place, kink.spread * domain.span[kink.axis]))
         if self.correlation.any():
             notes.append(wording.correlated(self.correlation * domain.span))
-        elif self.undecided:
+        elif self.undecided and not self.kinks:
             notes.append(wording.UNDECIDED)
         return notes + self.notes + [wording.SHARP] * self.sharp_feature
 

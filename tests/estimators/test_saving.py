@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from itertools import product
 from pathlib import Path
 
 import joblib
@@ -41,12 +42,15 @@ def make_newer(name):
         slopes[(np.abs(X - 0.5) < 0.1).all(axis=1) & (name != "grid")] = np.nan
         case = Bunch(X=X, grads=slopes, cov=0.09, truth=X[:, 0])
     elif name == "kink":
-        case = hard.creased(rng, bend=0, n=150)
+        X = np.array(list(product(np.linspace(0, 1, 20), np.linspace(0, 1, 5))))
+        slopes = rng.normal(2 * X + np.outer(X[:, 0] > 0.45, [1, 0]), 0.01)
+        case = Bunch(X=X, grads=slopes, cov=1e-4, truth=X[:, 0])
     else:
         X = hard.even(3 if name == "few" else 24, 2)
         X = X[(np.abs(X[:, 0] - 0.5) > 0.1) | (name == "few")]
         case = Bunch(X=X, grads=rng.normal(wave(X)[1], 0.3), cov=None, truth=X[:, 0])
-    return hard.attempt(case, bounds=[(0, 1)] * 2).model
+    n_nodes = 4 if name in ("few", "pieces") else "auto"
+    return hard.attempt(case, n_nodes=n_nodes, bounds=[(0, 1)] * 2).model
 
 
 def make(name):
@@ -135,6 +139,10 @@ def test_every_format_still_loads(name, version):
 
 def test_the_present_format_has_fixtures():
     assert FIXTURES[-1][0] == FORMAT_VERSION
+    models = [pickle.loads((SAVED / "format2" / f"{n}.pkl").read_bytes()) for n in NEW_IN_2[:-1]]
+    kinds = {s["kind"] for m in models for s in m.__getstate__()["surface"]["uncertainty"]}
+    assert kinds == {"banded", "low rank", "sparse", "waves", "long waves"}
+    assert len(models[0].kinks_[0]) == 1
 
 
 def test_a_newer_format_is_refused():

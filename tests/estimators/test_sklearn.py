@@ -56,7 +56,7 @@ class ShapedTransformed(ShapesY, TransformedCoordinatesRegressor):
 
 
 # Ten columns of random numbers need the smallest spline that there is.
-SMALL = GradientSplineRegressor(2, boundary="natural", smoothing=1.0)
+SMALL = GradientSplineRegressor(2, boundary="natural", smoothing=1.0, noise="stated")
 ARGUMENTS = {
     ShapedRegressor: SMALL.get_params(),
     ShapedSearch: {"estimator": SMALL, "param_grid": {"degree": [3]}, "stability": None},

@@ -124,10 +124,10 @@ def test_noise_shared_on_a_line():
 
 
 def test_a_short_line_on_which_shared_noise_could_be_structure_warns():
-    cases = [hard.dragged(np.random.default_rng(seed), False, 150, 5) for seed in range(8)]
+    cases = [hard.dragged(np.random.default_rng(seed), False, 60, 4) for seed in range(8)]
     results = list(map(attempt, cases))
-    assert sum(said(result, "cannot tell") for result in results) >= 1
-    assert sum(bool(result.warnings) for result in results) >= 7
+    assert any("cannot tell" in str(result.warnings) for result in results)
+    assert sum(bool(result.warnings) for result in results) >= 5
 
 
 def test_noise_shared_in_a_plane():

@@ -112,7 +112,23 @@ def test_a_small_grid_agrees_with_the_banded_solver_on_the_same_space(monkeypatc
         m.predict_difference(X[1000:1001], X, True) for m in (grid, banded)
     )
     assert rms(a - b) < 0.7 * np.mean(error_b)
-    assert np.mean(error_a) == pytest.approx(np.mean(error_b), rel=0.15)
+    # The grid's errors add what its rule of integration may lose of the shortest waves.
+    assert 0.95 < np.mean(error_a) / np.mean(error_b) < 1.25
+
+
+@pytest.mark.parametrize("spread", [1.0, 2.0])
+def test_weights_that_change_from_pixel_to_pixel(spread):
+    ratios, pulls, whole = [], [], np.ones((96, 96), bool)
+    for rng in map(np.random.default_rng, range(6)):
+        height, exact = hard.wavefront(rng, 96)
+        variances = 0.09 * rng.lognormal(0, spread, height.shape)
+        slopes = rng.normal(exact, np.sqrt(variances))
+        ours, std = integrate_grid(slopes, sample_cov=variances, return_std=True)
+        peer = hard.southwell(slopes, whole, variances)
+        ratios.append(np.std(ours - height) / np.std(peer - height.ravel()))
+        pulls.append((ours - height + height.mean()) / std)
+    assert np.mean(ratios) < 1.03
+    assert 0.9 < np.mean(np.abs(pulls) < 1.96) < 0.99
 
 
 def test_a_large_smooth_surface_keeps_the_lead_of_few_nodes():

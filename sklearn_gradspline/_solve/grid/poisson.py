@@ -61,9 +61,12 @@ def solve(pixels: Pixels, steps: Steps) -> Heights:
     limits = {"atol": _TOLERANCE * np.sqrt(laplacian.min()), "rtol": _ROUNDING}
     precondition = smooth
     if (inverse := _inverse_weights(pixels, steps, usual)) is not None:
-        # L⁻¹ Dᵀ W⁻¹ D L⁻¹ is the exact inverse wherever the weights change slowly.
+        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
+
+        # L⁻¹ Dᵀ W⁻¹ D L⁻¹ is the exact inverse wherever the weights change slowly. The diagonal
+        # serves where they change from pixel to pixel.
         def precondition(sources: Array) -> Array:
-            return smooth(inverse @ smooth(sources))
+            return smooth(inverse @ smooth(sources)) + sources / diagonal
 
     preconditioner = LinearOperator(matrix.shape, precondition, dtype=float)
     heights, failed = cg(matrix, rhs, guess, maxiter=_QUICK_ITERATIONS, M=preconditioner, **limits)

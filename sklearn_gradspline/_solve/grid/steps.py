@@ -16,8 +16,8 @@ from ..._typing import Array, Mask
 #: α in  step = (g₀ + g₁) / 2 - α (g₋₁ - g₀ - g₁ + g₂),  which is of fourth order: for true
 #: derivatives, and for central differences such as those of `numpy.gradient`.
 DERIVATIVES, DIFFERENCES = 1 / 24, 1 / 8
-# Times a pixel's variance. A neighbour that is noisier would add more than the pixel's own noise
-# to its steps, and must not correct them.
+# Times a pixel's variance. Beyond this contrast the term in α adds more noise than the better
+# pixel has, and is left out.
 _FAR_NOISIER = DERIVATIVES**-2
 
 
@@ -71,7 +71,8 @@ def make_steps(image: Image, variances: list[Array], rule: float) -> Steps:
             linked[last(d)] = False
         usable = linked & np.roll(linked, 1, d)
         if np.ndim(variance):
-            usable &= ahead(variance, d) + np.roll(variance, 1, d) < 2 * _FAR_NOISIER * variance
+            three = [np.roll(variance, shift, d) for shift in (-1, 0, 1)]
+            usable &= np.max(three, axis=0) < _FAR_NOISIER * np.min(three, axis=0)
             variance = (variance + ahead(variance, d)) / 2
         following = ahead(slope, d)
         bend = (following + np.roll(slope, 1, d) - 2 * slope) * usable
