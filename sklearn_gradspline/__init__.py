@@ -13,7 +13,7 @@ from ._plots.surface import SurfaceDisplay
 from ._plots.sweep import NodeSearchDisplay
 from ._solve.line_integrals import integrate_paths
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GradientFitDisplay",

@@ -21,7 +21,7 @@ from .folder import MAKER, new_folder, require_ours
 from .inputs import Input, read_input
 from .pictures import NO_PICTURES, can_draw, draw_all
 from .predict import evaluate
-from .report import render
+from .report import describe_misfit, render
 from .survey import survey, verdict
 
 _LATTICE = {1: 361, 2: 73}  # points along each axis of surface.csv, for umbrella windows
@@ -45,7 +45,8 @@ def run_fit(options: Namespace) -> None:
             say("Noise: nothing unusual was found.")
         with stage("Writing the report"):
             summary = _write(draft, model, given, options, findings)
-    say(f"chi2/dof = {summary['chi2']:.4g} / {summary['dof']:.4g}. {summary['verdict']}")
+    say(describe_misfit(summary))
+    say(summary["verdict"])
     say(
         f"The surface spans {summary['range']:.4g}, with a typical error of "
         f"{summary['typical_std']:.2g}."
@@ -106,6 +107,7 @@ def _write(
         "verdict": sentence,
         "chi2": float(best.chi2_),
         "dof": float(best.dof_),
+        "errors_given": given.data.sample_cov is not None and best.absolute_sigma,
         "warnings": list(map(str, findings)),
         "remarks": list(map(str, remarks)),
         "reference_point": model.reference_point_.tolist(),

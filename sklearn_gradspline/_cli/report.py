@@ -48,6 +48,13 @@ def render(summary: dict[str, Any], pictures: dict[str, bytes]) -> str:
     return "<!doctype html>\n" + tostring(page, encoding="unicode", method="html") + "\n"
 
 
+def describe_misfit(summary: dict[str, Any]) -> str:
+    """Give χ², if there were errors to judge it by."""
+    if not summary["errors_given"]:
+        return "The size of the noise was estimated from the residuals."
+    return f"chi2/dof is {summary['chi2']:.5g} / {summary['dof']:.5g}, by the errors as given."
+
+
 def _surface(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) -> None:
     _add(body, "h2", "The surface and its error")
     _picture(body, pictures, "surface", "The fitted surface and its standard error")
@@ -60,6 +67,8 @@ def _surface(body: Element, summary: dict[str, Any], pictures: dict[str, bytes])
         f"{summary['typical_std']:.2g}. Both are measured from {place}, where the error is zero."
     )
     _add(body, "p", text)
+    if "profile 0" in pictures:
+        _add(body, "p", "The free energy along each axis, with the others integrated out:")
     for d, name in enumerate(summary["coordinates"]):
         _picture(body, pictures, f"profile {d}", f"The free energy projected on {name}")
 
@@ -67,11 +76,10 @@ def _surface(body: Element, summary: dict[str, Any], pictures: dict[str, bytes])
 def _residuals(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) -> None:
     _add(body, "h2", "Residuals")
     _picture(body, pictures, "residuals", "Measured against fitted gradients, and their pulls")
-    text = (
-        f"χ² is {summary['chi2']:.4g} for {summary['dof']:.4g} degrees of freedom, by the errors "
-        "or weights as they were given. The pulls are in units of the errors that the fit used, "
-        "and should follow the curve or be a little narrower."
-    )
+    expected = "and should follow the curve or be a little narrower"
+    if any(summary["noise_correlation"]):
+        expected = "which were widened for shared noise, so they are narrower than the curve"
+    text = f"{describe_misfit(summary)} The pulls are in units of the errors used, {expected}."
     _add(body, "p", text)
     _picture(body, pictures, "sweep", "The node sets of the sweep")
 
