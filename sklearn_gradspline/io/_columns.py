@@ -131,7 +131,9 @@ def _by_name(header: Sequence[str]) -> Roles | None:
     if all(len(found) == 1 for found in errors):
         return axes, slopes, [found[0] for found in errors]
     unpaired = [k for k in others if _ERROR.search(joined[k])]
-    return (axes, slopes, unpaired) if len(unpaired) in (0, 1, len(axes)) else None
+    if len(unpaired) == 1 and not any(errors):  # one error for all components
+        return axes, slopes, unpaired * len(axes)
+    return (axes, slopes, unpaired) if len(unpaired) in (0, len(axes)) else None
 
 
 def _by_position(header: Sequence[str] | None, width: int) -> Roles | None:

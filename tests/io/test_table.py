@@ -77,12 +77,18 @@ def test_an_empty_gradient_was_not_measured(tmp_path):
         (GERMAN.replace("7,5", "7.5"), "line 3: .* other decimal mark"),
         ("x;g\n1;1,234\n2;2,500\n", "line 2: .* decimals or thousands"),
         (BODY, "6 unnamed ones"),
+        ("x,y,dS/dx,dS/dy,err_x\n1,2,3,4,5\n2,3,4,5,6\n", "do not say which"),
         ("x,force\n1,2\n2,3\n", "A force is minus"),
     ],
 )
 def test_what_is_ambiguous_or_broken_is_named(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         read(tmp_path, content)
+
+
+def test_one_error_for_all_components(tmp_path):
+    data = read(tmp_path, "x,y,dS/dx,dS/dy,error\n1,2,3,4,5\n2,3,4,5,6\n")
+    assert data.sample_cov.tolist() == [[25, 25], [36, 36]]
 
 
 def test_a_column_that_is_not_there(tmp_path):
