@@ -14,7 +14,7 @@ from sklearn_gradspline.exceptions import PoorFitWarning
 from tests import real_data
 from tests.surfaces import MOCKS, SURFACES, trial
 
-from .table import head, row
+from .table import head, quietly, row
 
 # The level, rate and centre of each mock's tanh, and its polynomials in x and y.
 FORMULAS = {
@@ -45,7 +45,7 @@ def paper_row(mock, seed, only_replicas):
 
 def mean_over(seeds, function, *args, **kwargs):
     return np.mean(
-        Parallel(-1)(delayed(function)(*args, s, **kwargs) for s in range(seeds)), axis=0
+        Parallel(-1)(delayed(quietly)(function, *args, s, **kwargs) for s in range(seeds)), axis=0
     )
 
 

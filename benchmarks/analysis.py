@@ -9,8 +9,7 @@ from sklearn_gradspline import analysis
 from tests import real_data
 from tests.landscapes import LANDSCAPES
 
-from .noise import quietly
-from .table import head, row
+from .table import head, quietly, row
 
 SEEDS = {1: 200, 2: 60, 3: 40}  # by the number of axes
 

@@ -1,17 +1,14 @@
 """Print the tables of hard noise and of real inputs: ``python -m benchmarks.noise``."""
 
-import warnings
-
 import numpy as np
 from joblib import Parallel, delayed
 from scipy.integrate import cumulative_trapezoid
 
-from sklearn_gradspline.exceptions import GradSplineWarning
 from tests import real_data
 from tests.hard import CASES, attempt
 from tests.windows import UMBRELLAS
 
-from .table import head, row
+from .table import head, quietly, row
 
 STATED_SEEDS = 4  # without the noise model, a time series takes many seconds
 
@@ -34,11 +31,6 @@ def cases():
         peer = f" (trapezoid {auto[4]:.3g})" if name == "first-order transition" else ""
         figures = f"{auto[1]:.1%}", f"{auto[2]:.0%}", f"{stated[0]:.3g}", f"{stated[1]:.0%}"
         row(name, f"{auto[0]:.3g}{peer}", *figures, f"{auto[3] / stated[3]:.1f}")
-
-
-def quietly(function, *args):
-    with warnings.catch_warnings(action="ignore", category=GradSplineWarning):
-        return function(*args)
 
 
 def umbrellas():

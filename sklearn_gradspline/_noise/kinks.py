@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._spline.axis import with_kinks
 from .._spline.functionals import orders_along
 from .._spline.space import Space, along, along_each, straight_space
 from .._surface.uncertainty import LowRank
@@ -23,6 +24,7 @@ _OCCAM = 18.0
 _PRICE = 12.0  # in the score, for the choice among all places
 _LINE_PRICE = 25.0  # more, for the line of freedom across other axes, which any misfit can use
 _HOPELESS = 70.0  # in the score: more than a new choice of nodes would make up
+_GAP = 0.65  # of a window: a side that spans such a gap says nothing of the slope at the step
 _STIFF_NODES = 7
 _BESIDE = 1e-9  # how far from a kink the slopes on its two sides are taken
 _JUMP_LINES = 9  # across each other axis, on which the size of the jump is kept
@@ -48,7 +50,9 @@ def with_kink(attempt: Attempt) -> tuple[Kink, Attempt] | None:
     kink = max(candidates, key=lambda candidate: candidate[0])[1]
     allowed = attempt.allowed.with_kink(kink.axis, kink.position)
     to_beat = attempt.choice.score + _OCCAM - _PRICE - _LINE_PRICE * (len(obs.U) > 1)
-    same_nodes = replace(allowed, nodes=attempt.choice.solution.space.grids)
+    grids = list(attempt.choice.solution.space.grids)
+    grids[kink.axis] = with_kinks(grids[kink.axis], allowed.kinds[kink.axis].kinks)
+    same_nodes = replace(allowed, nodes=grids)
     if replace(attempt, allowed=same_nodes).refit(attempt.data).choice.score > to_beat + _HOPELESS:
         return None
     kinked = replace(attempt, allowed=allowed).refit(attempt.data)
@@ -130,6 +134,7 @@ def _best_step(u: Array, slopes: Array, weights: Array, known: Array) -> tuple[f
     factor = np.where(stepped < _ADEQUATE, _FACTOR, _STRIKING)
     gain = np.where((smooth > factor * stepped) & (smooth > stepped + _GAIN), smooth - stepped, 0)
     gain[np.any((x[:, :1] < known) & (known < x[:, -1:]), axis=1)] = 0.0
+    gain[np.delete(np.diff(x), _SIDE - 1, axis=1).max(axis=1) > _GAP * width] = 0.0
     for beside in (_SIDE - 1, _SIDE) if gain.any() else ():  # one bad point must not make a step
         rest = root * (np.arange(2 * _SIDE) != beside)
         gain[misfit(cubic[..., :3], rest) < misfit(step, rest) + _GAIN / 2] = 0.0

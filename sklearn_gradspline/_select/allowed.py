@@ -19,6 +19,7 @@ MOST_NODES = 1025
 # A fourth-order penalty nearly doubles the work. It pays only where the observations and axes
 # are few enough for the surface between the points to matter.
 _FEW_OBSERVATIONS, _FEW_AXES = 20_000, 3
+_SAME_PLACE = 1e-5  # of an axis: a node this near a kink would leave a cell that rounding ruins
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,9 @@ class Allowed:
         """Return axis d, with this many nodes unless they were given. Kinks are nodes too."""
         nodes, kind = self.nodes[d], self.kinds_for(obs)[d]
         if isinstance(nodes, np.ndarray):
-            return Axis(np.union1d(nodes, kind.kinks), kind)
+            apart = np.all(np.abs(np.subtract.outer(nodes, kind.kinks)) > _SAME_PLACE, axis=1)
+            apart[[0, -1]] = True
+            return Axis(np.union1d(nodes[apart], kind.kinks), kind)
         return Axis(with_kinks(place_nodes(obs, d, count, self.placements[d]), kind.kinks), kind)
 
     def with_kink(self, d: int, position: float) -> "Allowed":

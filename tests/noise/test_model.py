@@ -115,6 +115,14 @@ def test_coverage(name, seeds, least):
     assert least <= np.mean([attempt(make(name, s), s).coverage for s in range(seeds)]) < 0.995
 
 
+def test_a_given_kink_within_rounding_of_a_given_node():
+    x = np.linspace(0, 1, 50)[:, None]
+    model = GradientSplineRegressor(nodes=[np.arange(11) * 0.1], kinks=[[0.3]])
+    model.fit(x, np.random.default_rng(0).normal(x > 0.3, 0.01), 1e-4)
+    assert len(model.nodes_[0]) == 11
+    assert model.predict([[1.0]]) == pytest.approx(0.7, abs=0.01)
+
+
 def test_noise_shared_on_a_line():
     results = [attempt(hard.dragged(np.random.default_rng(s), s % 2, 600, 8), s) for s in range(14)]
     assert np.mean([result.coverage for result in results]) > 0.8
