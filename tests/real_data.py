@@ -97,6 +97,7 @@ ALCHEMTEST = {
 def alchemtest_leg(name):
     """Return ΔF by us, by MBAR and by the trapezoid, with our error and alchemlyb's."""
     engine, loader, keys, T = ALCHEMTEST[name]
+    import_module("loguru").logger.disable("alchemlyb")
     parser, peers = (
         import_module(f"alchemlyb.parsing.{engine}"),
         import_module("alchemlyb.estimators"),

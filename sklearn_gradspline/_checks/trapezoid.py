@@ -4,7 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._select.choice import Choice
+from .._solve.banded.problem import Solution
 from .._spline.functionals import Derivative
+from .._typing import Array, Index, Mask
 
 _MOST_POINTS = 2000  # whose neighbours are looked at
 _MOST_CANDIDATES = 50_000  # among which neighbours are sought
@@ -21,21 +23,18 @@ def disagreement_with_paths(choice: Choice) -> str | None:
     D = len(obs.U)
     if obs.probes.directions is not None or not obs.probes.at_points:
         return None
-    weights = np.zeros(obs.targets.shape)
-    for scale, group in zip(solution.tuning.scales, obs.groups, strict=True):
-        weights[group.channels] += scale * group.diagonal().T
-    complete = np.flatnonzero(np.all(weights[:D] > 0, axis=0))
+    complete = _slab(obs.U[0], obs.measured_points())
+    complete = complete[np.all(_weights(solution, complete)[:D] > 0, axis=0)]
     if len(complete) < 3:
         return None
-    if len(complete) > _MOST_CANDIDATES:  # a slab, in which true neighbours stay together
-        complete = complete[np.argpartition(obs.U[0, complete], _MOST_POINTS)[:_MOST_POINTS]]
     start = complete[:: 1 + len(complete) // _MOST_POINTS]
     end = complete[KDTree(obs.U[:, complete].T).query(obs.U[:, start].T, [2, 3])[1]].T.ravel()
     start = np.tile(start, 2)
 
     step, slopes = obs.U[:, end] - obs.U[:, start], obs.targets[:D]
     first, last = (np.sum(step * slopes[:, rows], axis=0) for rows in (start, end))
-    noise = np.sqrt(np.sum(step**2 * (1 / weights[:D, start] + 1 / weights[:D, end]), axis=0))
+    variances = 1 / _weights(solution, start)[:D] + 1 / _weights(solution, end)[:D]
+    noise = np.sqrt(np.sum(step**2 * variances, axis=0))
     before, after = (
         Derivative.along(obs.U[:, rows]).apply(solution.space, choice.coef) for rows in (start, end)
     )
@@ -49,3 +48,21 @@ def disagreement_with_paths(choice: Choice) -> str | None:
         "trapezoid rule gives from their slopes, so it swings where no data hold it. Use fewer "
         "nodes, or more smoothing."
     )
+
+
+def _slab(coordinate: Array, measured: Mask) -> Index:
+    """Return the measured rows, or a slab of them, in which true neighbours stay together."""
+    count = np.count_nonzero(measured)
+    if count > _MOST_CANDIDATES:
+        stride = count // _MOST_CANDIDATES
+        edge = np.quantile(coordinate[measured][::stride], _MOST_POINTS / count)
+        measured = measured & (coordinate <= edge)
+    return np.flatnonzero(measured)
+
+
+def _weights(solution: Solution, rows: Index) -> Array:
+    """Return the (channels, rows) weights with which the points were fitted."""
+    weights = np.zeros((len(solution.obs.targets), len(rows)))
+    for scale, group in zip(solution.tuning.scales, solution.obs.groups, strict=True):
+        weights[group.channels] += scale * group.diagonal()[rows].T
+    return weights

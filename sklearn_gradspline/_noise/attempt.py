@@ -56,7 +56,7 @@ class Attempt:
             choice = Choice(Solution(problem, start), ())
         else:
             trial = improve(problem, self.allowed.smoothing, start)
-            choice = Choice(trial.solution, (), trial=trial)
+            choice = Choice(trial.solution, (), score=trial.score)
         return replace(self, data=data, absolute=False, choice=choice)
 
     @property

@@ -42,7 +42,7 @@ class Kink:
 def with_kink(attempt: Attempt) -> tuple[Kink, Attempt] | None:
     """Return the most likely new kink and the fit that has it, if the evidence favours that."""
     obs = attempt.choice.solution.obs
-    if obs.probes.directions is not None or obs.dense or attempt.choice.trial is None:
+    if obs.probes.directions is not None or obs.dense or not attempt.choice.tuned:
         return None
     candidates = [found for d in attempt.allowed.automatic if (found := _candidate(attempt, d))]
     if not candidates:

@@ -120,7 +120,7 @@ def _line(attempt: Attempt) -> _Line | None:
     obs = attempt.choice.solution.obs
     rows = np.flatnonzero(attempt.noisy[:, 0])
     simple = obs.probes.directions is None and obs.main_group.weights.ndim == 2
-    if not simple or len(rows) < _FEWEST_POINTS or attempt.choice.trial is None:
+    if not simple or len(rows) < _FEWEST_POINTS or not attempt.choice.tuned:
         return None
     rows = rows[np.argsort(obs.U[0, rows], kind="stable")]
     line = _Line(rows, obs.U[0, rows], (attempt.errors * obs.factors)[rows, 0])

@@ -10,7 +10,7 @@ from scipy.stats import gmean
 from .._solve.banded.monotonic import make_monotonic
 from .._solve.banded.problem import Solution
 from .._typing import Array
-from .evidence import Trial, axis_strengths
+from .evidence import axis_strengths
 from .weights import nominal_scales
 
 
@@ -22,13 +22,13 @@ class Choice:
     signs: Sequence[int]
     #: False if the automatic nodes ran out of room while the fit was still improving.
     resolved: bool = True
-    #: The most likely weights, which `solution` hedges. None if they were not tuned on its nodes.
-    trial: Trial | None = None
+    #: -2 log of the evidence at the most likely weights, to compare fits of the same observations.
+    score: float = np.inf
 
     @property
-    def score(self) -> float:
-        """-2 log of the evidence, for comparing fits of the same observations."""
-        return np.inf if self.trial is None else self.trial.score
+    def tuned(self) -> bool:
+        """Whether the weights were tuned on these nodes, so that there is a score."""
+        return self.score < np.inf
 
     @property
     def dof(self) -> float:

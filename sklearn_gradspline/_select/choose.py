@@ -38,7 +38,7 @@ def choose(obs: Observations, allowed: Allowed) -> Choice:
         fit = fit_on_nodes(obs, allowed.build(obs, allowed.counts()), allowed.smoothing)
         if isinstance(fit, Solution):
             return Choice(fit, allowed.signs, not too_many_axes)
-        return Choice(fit.hedged(), allowed.signs, not too_many_axes, fit)
+        return Choice(fit.hedged(), allowed.signs, not too_many_axes, fit.score)
 
     size = np.clip(obs.count / _OBSERVATIONS_EACH, *_FIRST_SIZES)
     return _refined(obs, allowed, _finest(obs, allowed, size, _FIRST_CELLS))
@@ -47,7 +47,7 @@ def choose(obs: Observations, allowed: Allowed) -> Choice:
 def with_finer_start(choice: Choice, allowed: Allowed) -> Choice:
     """Start again from finer nodes, if ripples much finer than the first ones passed for noise."""
     free = allowed.automatic and np.isnan(allowed.smoothing).all()
-    if not free or choice.trial is None or len(allowed.automatic) > MOST_AXES:
+    if not free or not choice.tuned or len(allowed.automatic) > MOST_AXES:
         return choice
     if not residuals_are_correlated(choice.solution):
         return choice
@@ -62,7 +62,7 @@ def with_finer_start(choice: Choice, allowed: Allowed) -> Choice:
 def _refined(obs: Observations, allowed: Allowed, counts: Sequence[int]) -> Choice:
     space = allowed.build(obs, counts)
     trial, resolved = refine(obs, space, allowed.automatic, allowed.smoothing, allowed.most_nodes)
-    return Choice(trial.hedged(), allowed.signs, resolved, trial)
+    return Choice(trial.hedged(), allowed.signs, resolved, trial.score)
 
 
 def _fit_plain(obs: Observations, allowed: Allowed) -> Solution:

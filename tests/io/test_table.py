@@ -42,7 +42,7 @@ def read(tmp_path, content, **columns):
         f"{HEADER}\n[m],[J],[N],[1],[N],[1]\n{BODY}",
         "# " + CLEAN.replace(",", " "),
         f'@ xaxis label "x"\n{XVG}@TYPE xy\n{BODY.replace(",", "  ")}&\n',
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
     ],
 )
 @pytest.mark.parametrize("columns", [{}, {"x": "x,µ", "grad": ["dS/dx", "ds/dµ"], "err": [4, 5]}])
@@ -67,7 +67,7 @@ def test_an_empty_gradient_was_not_measured(tmp_path):
     [
         ("", "line 1: there are no rows"),
         (b"PK\x03\x04....", "workbook"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged or cut off"),
         (CLEAN.replace("1.25", "1.25 m"), "line 2: column 'µ' holds '1.25 m'"),
         (CLEAN.replace("7.5", "7_5"), "line 3: .* not a number"),
         (CLEAN.replace("1.5,", ","), "line 3: a coordinate is empty"),
