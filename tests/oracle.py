@@ -1,6 +1,6 @@
 """The paper's equations, slow and dense, in its node-value form. It shares no code with ours."""
 
-from functools import reduce
+from functools import cached_property, reduce
 from math import perm
 
 import numpy as np
@@ -89,9 +89,13 @@ class Oracle:
         parts = [line.integral(*ends) for line, ends in zip(self.lines, box, strict=True)]
         return reduce(np.kron, parts)[None]
 
+    @cached_property
+    def gain(self):
+        return self.free @ np.linalg.pinv(self.design)
+
     def response(self, rows):
         """Return how each row's result depends on each whitened observation."""
-        return rows @ self.free @ np.linalg.pinv(self.design)
+        return rows @ self.gain
 
     def answer(self, rows):
         """Return results and their standard errors."""

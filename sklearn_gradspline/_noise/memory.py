@@ -7,7 +7,7 @@ likelihood lets each point inherit noise from the one before, and the evidence d
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, ndimage, sparse
 
 from .._observations.groups import ChainGroup
 from .._observations.observations import Observations
@@ -24,6 +24,7 @@ _FLEXIBLE, _FEWEST_PARAMETERS = 1 / 12, 15  # a fit with more parameters may hav
 _VERY_FLEXIBLE = 1 / 4  # with more, it may have absorbed all that would give the noise away
 _LEFT = 0.7  # χ²/dof, by stated errors, of a fit that has absorbed little of the noise
 _SMOOTH_SECOND = 0.5  # second differences that are more correlated show only the signal
+_TONE, _TONE_BINS = 100, 21  # noise that fades has no frequency this far above its neighbours
 _FIRST_CELLS = 12  # of the stiff fit from which the first estimate comes
 _ROUNDS, _SETTLED = 4, 0.15  # the change in the log of the correlation length at which to stop
 _UNLINKED = 0.01  # a correlation that is dropped, so that gaps do not widen the band
@@ -75,7 +76,15 @@ def may_hide_memory(attempt: Attempt) -> bool:
     line = _line(attempt)
     if line is None or not attempt.estimated or attempt.noiseless:
         return False
-    return _wiggles(attempt, line, _VERY_FLEXIBLE)
+    return _wiggles(attempt, line, _VERY_FLEXIBLE) and not _is_ripple(attempt, line)
+
+
+def _is_ripple(attempt: Attempt, line: _Line) -> bool:
+    """Whether the slopes hold a pure tone, too fast to be their trend."""
+    slopes = attempt.choice.solution.obs.targets[0, line.rows]
+    power = np.abs(np.fft.rfft(slopes * np.hanning(len(slopes)))) ** 2
+    tones = power > _TONE * ndimage.median_filter(power, _TONE_BINS)
+    return bool(tones[_TONE_BINS:].any())
 
 
 def _wiggles(attempt: Attempt, line: _Line, share: float) -> bool:

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from sklearn.preprocessing import FunctionTransformer
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sklearn_gradspline import (
     GradientSplineRegressor,
@@ -96,8 +96,8 @@ def test_overlapping_threads_leave_blas_as_they_found_it():
             first_out.wait(10)
         return inside
 
-    if (before := blas_threads()) == {1}:
-        pytest.skip("BLAS has only one thread here")
-    with ThreadPoolExecutor(2) as pool:
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        if (before := blas_threads()) == {1}:
+            pytest.skip("BLAS has only one thread here")
         assert [job.result() for job in (pool.submit(first), pool.submit(second))] == [{1}, {1}]
         assert blas_threads() == before
