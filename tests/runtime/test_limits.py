@@ -2,11 +2,12 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
 from sklearn.preprocessing import FunctionTransformer
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 from sklearn_gradspline import (
     GradientSplineRegressor,
@@ -76,7 +77,7 @@ def blas_threads():
     return {lib["num_threads"] for lib in threadpool_info() if lib["user_api"] == "blas"}
 
 
-def test_overlapping_threads_leave_blas_as_they_found_it():
+def overlap_two_threads():
     """The thread that sets the limit leaves first, which a shared counter would get wrong."""
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
@@ -96,8 +97,19 @@ def test_overlapping_threads_leave_blas_as_they_found_it():
             first_out.wait(10)
         return inside
 
-    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
-        if (before := blas_threads()) == {1}:
-            pytest.skip("BLAS has only one thread here")
-        assert [job.result() for job in (pool.submit(first), pool.submit(second))] == [{1}, {1}]
-        assert blas_threads() == before
+    before = blas_threads()
+    with ThreadPoolExecutor(2) as pool:
+        inside = [job.result() for job in (pool.submit(first), pool.submit(second))]
+        return before, inside, blas_threads()
+
+
+def test_overlapping_threads_leave_blas_as_they_found_it(monkeypatch):
+    """It takes a new process, because the tests themselves may run on one BLAS thread."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.setenv(name, "2")
+    with get_context("spawn").Pool(1) as pool:
+        before, inside, after = pool.apply(overlap_two_threads)
+    if before == {1}:
+        pytest.skip("BLAS has only one thread here")
+    assert inside == [{1}, {1}]
+    assert after == before
