@@ -50,8 +50,15 @@ class NoiseModel:
             kink, self.attempt = found
             self.kinks.append(kink)
 
+    def forget_kinks(self, given: Allowed) -> None:
+        """Drop the kinks that were found, which may only have served bad points."""
+        if self.kinks:
+            allowed = replace(self.attempt.allowed, kinds=given.kinds)
+            self.attempt = replace(self.attempt, allowed=allowed).refit(self.attempt.data)
+            self.kinks = []
+
     def look_for_spikes(self) -> None:
-        """Drop single bad points on a line."""
+        """Drop single bad points to which the spline has bent."""
         for _ in range(_MOST_SPIKES):
             if not (found := without_spike(self.attempt)):
                 return
@@ -187,12 +194,17 @@ def model_noise(first: Attempt, tests_noise: bool, finds_kinks: bool) -> NoiseMo
     if tests_noise and D == 1:
         model.look_for_spikes()
     if tests_noise and not model.correlation.any():
-        changed = model.look_at_tails() or model.outliers.any()
+        changed = model.look_at_tails()
         if model.sharp_feature:
             # Wider errors would round the feature off, unless the fit has already assumed them.
             if model.attempt.choice.inflation > 1:
                 model.widen()
             return model
+        if D > 1:
+            model.look_for_spikes()
+        if model.outliers.any():
+            changed = True
+            model.forget_kinks(first.allowed)
         if changed and finds_kinks:
             model.look_for_kinks()
         if changed or postponed:

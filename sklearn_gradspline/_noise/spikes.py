@@ -1,4 +1,4 @@
-"""One bad point on a line. A flexible spline bends to it, so its residual cannot give it away."""
+"""One bad point with few neighbours. A flexible spline bends to it, so its residual is small."""
 
 import numpy as np
 
@@ -11,35 +11,67 @@ _FEWEST_POINTS = 7
 # A spike is this many times the roughness that is left without it. A step in the slope gives 2.6.
 _ISOLATED = 3.5
 _SUSPECT = 4.5  # standard deviations, for which a refit is worth trying
+_UNEXPECTED = 2.0  # standard deviations, even by a spline that has been loosened to meet the point
+# Off a line, a lone point may be all that shows of a steep corner. It is bad only if it misses by
+_GLARING = 3.0  # this many times the limit,
+_SIMPLER = 0.9  # and the rest need at most this share of the parameters, as a real peak does not.
 
 
 def without_spike(attempt: Attempt) -> tuple[int, Attempt] | None:
-    """Return a point that the rest contradict, and the fit without it.
-
-    An end point is never one, since a surface may well be steep there.
-    """
+    """Return a point that the rest contradict, and the fit without it."""
     data, obs = attempt.data, attempt.choice.solution.obs
-    rows = np.flatnonzero(attempt.noisy[:, 0])
-    if obs.probes.directions is not None or obs.dense or len(rows) < _FEWEST_POINTS:
+    count = int(np.count_nonzero(attempt.noisy.any(axis=1)))
+    if obs.probes.directions is not None or obs.dense or count < _FEWEST_POINTS:
         return None
+    on_line = len(obs.U) == 1
+    row = _suspect_on_line(attempt) if on_line else _suspect_in_space(attempt)
+    if row is None:
+        return None
+    rest = attempt.refit(data.without(np.arange(len(data.X)) == row))
+    limit = outlier_limit(count, rest.choice.dof if rest.estimated else np.inf)
+    excess = _pull(attempt, rest, row) / limit
+    share = rest.choice.solution.n_parameters / attempt.choice.solution.n_parameters
+    bad = excess > 1 if on_line else excess > _GLARING and share < _SIMPLER
+    return (row, rest) if bad else None
+
+
+def _pull(attempt: Attempt, rest: Attempt, row: int) -> float:
+    """Return by how many standard deviations the fit `rest` misses a point that it has not seen."""
+    obs, solution = attempt.choice.solution.obs, rest.choice.solution
+    probe, slopes = obs.probes.at(np.array([row])), np.flatnonzero(attempt.noisy[row])
+    missed = obs.targets[slopes, row] - probe.evaluate(solution.space, solution.coef)[slopes, 0]
+    unsure = probe.variances(solution.space, solution.inverse)[slopes, 0]
+    change = np.nanmedian(np.maximum(rest.assumed, rest.floor) / attempt.errors)
+    errors = change * (attempt.errors * obs.factors)[row, slopes]
+    return float(np.max(np.abs(missed) / np.sqrt(errors**2 + unsure)))
+
+
+def _suspect_in_space(attempt: Attempt) -> int | None:
+    """Return a point for whose sake alone the spline may have been loosened."""
+    if attempt.noiseless or not attempt.choice.tuned:
+        return None
+    missed, unsure = attempt.held_out()
+    pulls = np.abs(missed) / np.sqrt(attempt.errors**2 + unsure)
+    followed = (np.abs(missed) > _SUSPECT * attempt.errors) & (unsure > attempt.errors**2)
+    sizes = np.where(followed, pulls, 0.0).max(axis=1)
+    row = int(np.argmax(sizes))
+    if sizes[row] < _UNEXPECTED:
+        return None
+    quick = attempt.retune(attempt.data.without(np.arange(len(sizes)) == row))
+    return row if _pull(attempt, quick, row) > _SUSPECT else None
+
+
+def _suspect_on_line(attempt: Attempt) -> int | None:
+    """Return a point that stands out. It is never an end, where a surface may well be steep."""
+    obs, rows = attempt.choice.solution.obs, np.flatnonzero(attempt.noisy[:, 0])
     rows = rows[np.argsort(obs.U[0, rows], kind="stable")]
     u, slopes = obs.U[0, rows], obs.targets[0, rows]
     errors = (attempt.errors * obs.factors)[rows, 0]
-    place = _suspect(u, slopes, errors, attempt.estimated) if np.all(np.diff(u) > 0) else None
-    if place is None:
-        return None
-
-    row, beside = rows[place], rows[place - 1]
-    rest = attempt.refit(data.without(np.arange(len(data.X)) == row))
-    solution, probe = rest.choice.solution, obs.probes.at(np.array([row]))
-    missed = abs(slopes[place] - probe.evaluate(solution.space, solution.coef)[0, 0])
-    error = errors[place] * max(rest.assumed[beside, 0], rest.floor[0]) / attempt.errors[beside, 0]
-    unsure = probe.variances(solution.space, solution.inverse)[0, 0]
-    limit = outlier_limit(len(rows), rest.choice.dof if rest.estimated else np.inf)
-    return (int(row), rest) if missed > limit * np.sqrt(error**2 + unsure) else None
+    place = _roughest(u, slopes, errors, attempt.estimated) if np.all(np.diff(u) > 0) else None
+    return None if place is None else int(rows[place])
 
 
-def _suspect(u: Array, slopes: Array, errors: Array, relative: bool) -> int | None:
+def _roughest(u: Array, slopes: Array, errors: Array, relative: bool) -> int | None:
     """Return the inner point whose removal would leave the fourth differences around it flat."""
     windows = np.arange(len(u) - _STENCIL + 1)[:, None] + np.arange(_STENCIL)
     gaps = u[windows][:, :, None] - u[windows][:, None] + np.eye(_STENCIL)

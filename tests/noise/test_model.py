@@ -69,6 +69,18 @@ def test_one_bad_window_on_a_line(place):
     assert abs(change - case.truth[-1] + case.truth[0]) < 3 * std
 
 
+@pytest.mark.parametrize("seed", [0, 14, 18])
+def test_a_bad_point_that_the_spline_bends_to_in_a_plane(seed):
+    case = scattered(np.random.default_rng(seed), n=100, outliers=1)
+    assert np.flatnonzero(attempt(case).model.outliers_).tolist() == case.bad.tolist()
+
+
+def test_a_bad_point_leaves_no_kink_behind():
+    model = attempt(make("2% outliers", 9)).model
+    assert model.outliers_.sum() == 8
+    assert not any(map(len, model.kinks_))
+
+
 def test_a_narrow_peak_that_several_points_support_stays():
     noise = np.random.default_rng(0).normal(0, 0.01, (41, 1))
     result = attempt(

@@ -78,7 +78,7 @@ def blas_threads():
 
 
 def overlap_two_threads():
-    """The thread that sets the limit leaves first, which a shared counter would get wrong."""
+    """Let the thread that sets the limit leave first, which a shared counter would get wrong."""
     first_in, second_in, first_out = (threading.Event() for _ in range(3))
 
     def first():
