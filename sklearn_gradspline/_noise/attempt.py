@@ -15,7 +15,7 @@ from .._select.choice import Choice
 from .._select.choose import choose
 from .._select.weights import improve
 from .._solve.banded.problem import Problem, Solution
-from .._typing import Array, Mask
+from .._typing import Array, Index, Mask
 
 # Estimated noise below this share of the slopes is the spline's own approximation, not noise.
 _NOISELESS = 1e-4
@@ -129,6 +129,16 @@ class Attempt:
         """Return each slope's residual had it been left out, and that prediction's variance."""
         free = 1 - self.leverages
         return self.residuals / free, self.assumed**2 * self.leverages / free
+
+    def misses(self, whole: "Attempt", rows: Index) -> Array:
+        """Return by how many standard deviations this fit misses points that only `whole` saw."""
+        obs, solution = whole.choice.solution.obs, self.choice.solution
+        probes, slopes = obs.probes.at(rows), slice(whole.noisy.shape[1])
+        missed = obs.targets[slopes, rows] - probes.evaluate(solution.space, solution.coef)[slopes]
+        unsure = probes.variances(solution.space, solution.inverse)[slopes]
+        change = np.nanmedian(np.maximum(self.assumed, self.floor) / whole.errors)
+        errors = change * (whole.errors * obs.factors)[rows].T
+        return np.nanmax(np.abs(missed) / np.sqrt(errors**2 + unsure), axis=0)
 
     @cached_property
     def pulls(self) -> Array:

@@ -23,6 +23,7 @@ _MOST_KINKS, _MOST_SPIKES, _MOST_ROUNDS = 6, 4, 3
 _FIRST_NODES = 160  # tuning takes time as the cube of the nodes on an axis
 _CHANCE = 1e-3  # of a χ² this large, below which the errors are widened
 _UNDECIDED = 25.0  # in the score: correlated noise that trails by less may yet be the truth
+_AGREES = 3.0  # standard deviations, within which a point is no outlier by any test
 _MATTERS = 1.1  # χ²/dof: a smaller excess changes the errors by under 5%
 
 
@@ -64,6 +65,16 @@ class NoiseModel:
                 return
             row, self.attempt = found
             self.outliers[row] = True
+
+    def take_back_good_points(self, first: Attempt) -> None:
+        """Restore points that only looked bad while a bad neighbour was bending the spline."""
+        if self.reweighed:  # then the points that were left out have no errors to be judged by
+            return
+        rows = np.flatnonzero(self.outliers)
+        good = rows[self.attempt.misses(first, rows) < _AGREES]
+        if len(good):
+            self.outliers[good] = False
+            self.attempt = self.attempt.refit(first.data.without(self.outliers))
 
     def look_at_tails(self) -> bool:
         """Drop outliers and mend the variances. Tell whether anything changed."""
@@ -204,6 +215,7 @@ def model_noise(first: Attempt, tests_noise: bool, finds_kinks: bool) -> NoiseMo
             model.look_for_spikes()
         if model.outliers.any():
             changed = True
+            model.take_back_good_points(first)
             model.forget_kinks(first.allowed)
         if changed and finds_kinks:
             model.look_for_kinks()

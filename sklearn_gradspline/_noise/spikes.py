@@ -29,21 +29,10 @@ def without_spike(attempt: Attempt) -> tuple[int, Attempt] | None:
         return None
     rest = attempt.refit(data.without(np.arange(len(data.X)) == row))
     limit = outlier_limit(count, rest.choice.dof if rest.estimated else np.inf)
-    excess = _pull(attempt, rest, row) / limit
+    excess = rest.misses(attempt, np.array([row]))[0] / limit
     share = rest.choice.solution.n_parameters / attempt.choice.solution.n_parameters
     bad = excess > 1 if on_line else excess > _GLARING and share < _SIMPLER
     return (row, rest) if bad else None
-
-
-def _pull(attempt: Attempt, rest: Attempt, row: int) -> float:
-    """Return by how many standard deviations the fit `rest` misses a point that it has not seen."""
-    obs, solution = attempt.choice.solution.obs, rest.choice.solution
-    probe, slopes = obs.probes.at(np.array([row])), np.flatnonzero(attempt.noisy[row])
-    missed = obs.targets[slopes, row] - probe.evaluate(solution.space, solution.coef)[slopes, 0]
-    unsure = probe.variances(solution.space, solution.inverse)[slopes, 0]
-    change = np.nanmedian(np.maximum(rest.assumed, rest.floor) / attempt.errors)
-    errors = change * (attempt.errors * obs.factors)[row, slopes]
-    return float(np.max(np.abs(missed) / np.sqrt(errors**2 + unsure)))
 
 
 def _suspect_in_space(attempt: Attempt) -> int | None:
@@ -58,7 +47,7 @@ def _suspect_in_space(attempt: Attempt) -> int | None:
     if sizes[row] < _UNEXPECTED:
         return None
     quick = attempt.retune(attempt.data.without(np.arange(len(sizes)) == row))
-    return row if _pull(attempt, quick, row) > _SUSPECT else None
+    return row if quick.misses(attempt, np.array([row]))[0] > _SUSPECT else None
 
 
 def _suspect_on_line(attempt: Attempt) -> int | None:

@@ -75,9 +75,10 @@ def test_a_bad_point_that_the_spline_bends_to_in_a_plane(seed):
     assert np.flatnonzero(attempt(case).model.outliers_).tolist() == case.bad.tolist()
 
 
-def test_a_bad_point_leaves_no_kink_behind():
-    model = attempt(make("2% outliers", 9)).model
-    assert model.outliers_.sum() == 8
+def test_a_bad_point_leaves_no_kink_or_flagged_neighbour_behind():
+    case = make("2% outliers", 9)
+    model = attempt(case).model
+    assert set(np.flatnonzero(model.outliers_)) == set(case.bad)
     assert not any(map(len, model.kinks_))
 
 
