@@ -7,17 +7,18 @@ from scipy import linalg
 
 from .._select.choice import Choice
 from .._solve.banded.problem import Tuning
+from .._spline.penalty import Penalty, Spectrum
 from .._typing import Array
 
 _FEW, _FEW_DOF = 30, 15  # observations, and degrees of freedom to tell the noise from
 _MOST_COEFFICIENTS = 400
 _EXACT, _EXACT_DOF = 1e-4, 1.5  # noise over signal, with so many degrees of freedom to show it
-# Noise over signal. Its prior rises as the 1.5th power in the log, and falls above this ratio.
-_NOISE_RANGE, _RISE, _USUAL_NOISE = np.geomspace(1e-4, 10, 60), 1.5, 0.25
+# Noise over signal. Its prior rises as the square root in the log, and falls above this ratio.
+_NOISE_RANGE, _RISE, _USUAL_NOISE = np.geomspace(1e-4, 10, 60), 0.5, 0.3
 # The prior for the roughness is log-normal about that of one wave across the domain.
 _WAVE, _STIFFNESS_SPREAD = 6.0, 2.5
 _STIFFNESS = np.exp(np.arange(-12, 9.1, 1.5))
-_FOURTH_ORDER = 0.1  # ℓ²: the third derivative changes over a third of the domain
+_FOURTH_ORDER = 2.0  # ℓ²: the third derivative changes slowly, over about the whole domain
 _NEGLIGIBLE = 1e-4  # of the total probability
 
 #: For one stiffness: the modes, and at each noise level their means and their precisions.
@@ -59,42 +60,35 @@ def average_over_weights(choice: Choice) -> Average | None:
         trial = Tuning(unit, [weight[: len(w)] * np.ones_like(w) for w in tuning.roughness])
         gram, rhs, penalty = solution.problem.equations(trial)
         assert penalty is not None
-        modes = _modes(*(space.matrix_of(s).toarray() for s in (gram, penalty.stencil())))
-        if modes is None:
-            continue
-        data_share, vectors = modes
-        precisions = precision * data_share + (1 - data_share)
-        means = precision * (rhs[1:] @ vectors) / precisions
-        misfit = np.maximum(precision[:, 0] * (squares - means @ (rhs[1:] @ vectors)), 0.0)
-        score = misfit + np.log(precisions / (1 - data_share)).sum(axis=1)
+        strengths, vectors = _modes(space.matrix_of(gram).toarray(), penalty, obs.count)
+        forces = np.where(strengths > 0, rhs @ vectors, 0.0)
+        precisions = 1 + precision * strengths
+        means = precision * forces / precisions
+        misfit = np.maximum(precision[:, 0] * (squares - means @ forces), 0.0)
+        score = misfit + np.log(precisions).sum(axis=1)
         score += 2 * (obs.count - _RISE) * np.log(_NOISE_RANGE)
         score += 2 * (_RISE + 1) * np.log1p((_NOISE_RANGE / _USUAL_NOISE) ** 2)
         scores.append(score + (np.log(stiffness) / _STIFFNESS_SPREAD) ** 2)
         fits.append((vectors, means, precisions))
-    if not fits:
-        return None
     chances = np.exp((np.min(scores) - np.array(scores)) / 2)
     chances /= chances.sum()
-    return Average(_mix(fits, chances), np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2) / noise)
+    level = np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2)
+    return Average(_mix(fits, chances, choice.coef), level / noise)
 
 
-def _modes(gram: Array, penalty: Array) -> tuple[Array, Array] | None:
-    """Solve G v = λ (G + P) v, with the first coefficient held at zero, if rounding allows."""
-    try:
-        shares, vectors = linalg.eigh(gram[1:, 1:], (gram + penalty)[1:, 1:], check_finite=False)
-    except linalg.LinAlgError:
-        return None
-    return np.clip(shares, 0.0, 1 - 1e-12), vectors
+def _modes(gram: Array, penalty: Penalty, rank: int) -> tuple[Array, Array]:
+    """Solve G v = λ P v. P spans too many decades to be handed to `eigh`, so use its own modes."""
+    prior = Spectrum(penalty).root()
+    strengths, rotation = linalg.eigh(prior.T @ gram @ prior, check_finite=False)
+    strengths[:-rank] = 0.0  # the data do not see these modes, so the rest is rounding
+    return np.maximum(strengths, 0.0), prior @ rotation
 
 
-def _mix(fits: list[_Fits], chances: Array) -> Array:
-    """Return a root of the covariance of a mixture of Gaussians."""
-    pairs = list(zip(fits, chances, strict=True))
-    centre = np.sum([vectors @ (p @ means) for (vectors, means, _), p in pairs], axis=0)
+def _mix(fits: list[_Fits], chances: Array, centre: Array) -> Array:
+    """Return a root of the second moment of a mixture of Gaussians, about the fit as reported."""
     columns = []
-    for (vectors, means, precisions), p in pairs:
+    for (vectors, means, precisions), p in zip(fits, chances, strict=True):
         if p.sum() > _NEGLIGIBLE:
             columns.append(vectors * np.sqrt(p @ (1 / precisions)))
             columns.append((means @ vectors.T - centre).T * np.sqrt(p))
-    root = np.transpose(np.linalg.qr(np.hstack(columns).T, mode="r"))
-    return np.pad(root, ((1, 0), (0, 0)))
+    return np.transpose(np.linalg.qr(np.hstack(columns).T, mode="r"))

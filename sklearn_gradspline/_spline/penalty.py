@@ -197,6 +197,11 @@ class Spectrum:
             result.append(part.per_weight((part.root @ vectors) ** 2 @ variances))
         return result
 
+    def root(self) -> Array:
+        """Return a dense F, (size, size - 1), for which F Fᵀ is the covariance of the prior."""
+        modes = reduce(np.kron, self._vectors) * np.sqrt(self._variances).ravel()
+        return modes[:, :-1]
+
     def inverse_form(self, forces: Array) -> Array:
         """Return Fᵀ P⁻¹ F for (size, m) forces."""
         tensor = forces.reshape(*self._variances.shape, -1)

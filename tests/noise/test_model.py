@@ -128,6 +128,15 @@ def test_coverage(name, seeds, least):
     assert least <= np.mean([attempt(make(name, s), s).coverage for s in range(seeds)]) < 0.995
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_error_from_few_points_does_not_hang_on_rounding(seed):
+    case, stds = make("8 points, no errors", seed), []
+    for nudge in (0.0, 1e-13, 3e-12):
+        case.grads *= 1 + nudge * np.arange(8)[:, None]
+        stds.append(attempt(case).model.predict_difference([[0]], [[1]], return_std=True)[1][0])
+    assert stds == pytest.approx([stds[0]] * 3, rel=0.02)
+
+
 def test_a_given_kink_within_rounding_of_a_given_node():
     x = np.linspace(0, 1, 50)[:, None]
     model = GradientSplineRegressor(nodes=[np.arange(11) * 0.1], kinks=[[0.3]])
