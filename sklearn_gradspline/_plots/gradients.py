@@ -178,5 +178,5 @@ def _findings(estimator: Any, errors_given: bool) -> list[str]:
         notes.append(f"noise shared over {', '.join(f'{x:.2g}' for x in inner.noise_correlation_)}")
     absolute = errors_given and getattr(innermost(estimator), "absolute_sigma", True)
     if absolute and estimator.noise_scale_.max() > _NOTABLE:
-        notes.append(f"errors widened {estimator.noise_scale_.max():.2g} times")
+        notes.append(f"errors widened up to {estimator.noise_scale_.max():.2g} times")
     return notes

@@ -244,8 +244,9 @@ class SurfaceDisplay:
                 }
                 ax.scatter(*places[rows].T, marker=marker, alpha=alpha, **style)
         for number, place in enumerate(places[kinds == 0][:_MOST_NUMBERED], 1):
-            colour = "black" if len(self.grid) == 1 else "white"
-            ax.annotate(str(number), place, (5, 5), textcoords="offset points", color=colour)
+            # A backing keeps the number legible on any colour, and beyond the edge of the map.
+            backing = {"boxstyle": "round,pad=0.1", "color": "white", "alpha": 0.8}
+            ax.annotate(str(number), place, (6, 6), textcoords="offset points", bbox=backing)
 
     def _draw_bands(self, ax: Any) -> None:
         for values, std, title in zip(self.values, self.std, self.titles, strict=True):
