@@ -11,3 +11,5 @@ Index = NDArray[np.integer[Any]]
 Mask = Any
 #: How many times to differentiate along each axis.
 Orders = tuple[int, ...]
+#: Part of a saved model: plain arrays, lists and dicts by name.
+State = dict[str, Any]

@@ -11,13 +11,15 @@ from .._inputs.measurements import Measurements
 from .._inputs.names import Names
 from .._observations.observations import observe
 from .._observations.periodogram import residual_periodogram
+from .._runtime.findings import Finding, finding
 from .._runtime.threads import one_blas_thread
-from .._solvers.banded.problem import Problem, Solution
-from .._solvers.banded.tuning import first_guess
+from .._solvers.banded.trial import trial_fit
+from .._solvers.protocol import Fit
 from .._spline.axis import Axis
 from .._spline.kind import AxisKind
 from .._spline.space import Space
 from .._typing import Array
+from .stated_errors import CORRELATED
 
 _MOST_POINTS, _MOST_AXES = 1500, 4  # which keep a few dozen trial fits quick
 _OBSERVATIONS_EACH, _MOST_COEFFICIENTS = 4, 260
@@ -27,9 +29,29 @@ _EXPLAINS, _HELPS = 10.0, 1.3
 _LARGEST_FACTOR = 1e4  # between units that are tried
 _ALIKE = 4.0
 _LEAST_FACTOR = 1.25
+# A mistake in the columns leaves at least this share of the slopes' variance in the residuals.
+_UNEXPLAINED = 0.003
+# The trial fits have this much smoothing, which only keeps them determined.
+_TRIAL_SMOOTHING = 1e-9
 
 
-def name_mistake(data: Measurements, domain: Domain, names: Names) -> str | None:
+def not_a_gradient(
+    fit: Fit, poor: bool, data: Measurements, domain: Domain, names: Names
+) -> list[Finding]:
+    """Look for a mistake in y's columns, if the fit is `poor` or leaves large, smooth residuals."""
+    long_waves = fit.periodogram.long_waves() if fit.periodogram else 0.0
+    suspicious = poor or ((fit.obs.shared or long_waves > CORRELATED) and _leaves_much(fit))
+    message = _name_mistake(data, domain, names) if suspicious else None
+    return [] if message is None else [finding("not_a_gradient", message)]
+
+
+def _leaves_much(fit: Fit) -> bool:
+    slopes = fit.obs.kinds[0]
+    left = np.var((fit.fitted - fit.obs.targets)[slopes], axis=1)
+    return bool(np.any(left > _UNEXPLAINED * np.var(fit.obs.targets[slopes], axis=1)))
+
+
+def _name_mistake(data: Measurements, domain: Domain, names: Names) -> str | None:
     """Try each simple repair of y on a coarse spline, and describe one that makes it fit."""
     D = data.X.shape[1]
     complete = np.flatnonzero(~np.isnan(data.grads).any(axis=1))
@@ -49,12 +71,11 @@ def name_mistake(data: Measurements, domain: Domain, names: Names) -> str | None
         It is lowered by a credit if they are only noise.
         """
         variances = np.broadcast_to(spread @ repair**2, grads.shape)
-        problem = Problem(observe(Measurements(X, grads @ repair, variances), domain), space)
-        solution = Solution(problem, first_guess(problem, np.full(D, 1e-9)))
-        fitted = solution.residuals + problem.obs.targets
-        waves = residual_periodogram(problem.obs, fitted, solution.tuning.scales, space.size)
+        obs = observe(Measurements(X, grads @ repair, variances), domain)
+        fitted = obs.probes.evaluate(space, trial_fit(obs, space, _TRIAL_SMOOTHING))
+        waves = residual_periodogram(obs, fitted, np.ones(1), space.size)
         credit = _EXPLAINS / _HELPS if waves is None or waves.long_waves() < 1 else 1.0
-        return float(np.log(solution.chi2.sum() / credit + 1e-12))
+        return float(np.log(obs.main_group.chi2(fitted - obs.targets) / credit + 1e-12))
 
     labels = [repr(name) for name in names] if names else [str(d) for d in range(D)]
     with one_blas_thread():

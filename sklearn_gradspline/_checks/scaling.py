@@ -4,8 +4,8 @@ import inspect
 
 from sklearn.compose import TransformedTargetRegressor
 
+from .._runtime.findings import Finding, finding
 from .._typing import Array
-from ..exceptions import ScaledInputWarning
 
 _ROUNDING = 1e-6  # no measurement is standardised this closely by chance
 _FEWEST_ROWS = 3
@@ -32,9 +32,9 @@ def refuse_transformed_target() -> None:
         frame = frame.f_back
 
 
-def signs_of_scaling(X: Array | None, grads: Array) -> list[Warning]:
-    """Return a warning for X, and one for y, if all its columns are standardised."""
-    findings: list[Warning] = []
+def signs_of_scaling(X: Array | None, grads: Array) -> list[Finding]:
+    """Return a finding for X, and one for y, if all its columns are standardised."""
+    findings: list[Finding] = []
     if X is not None and _standardised(X):
         message = (
             "Every column of X has mean 0 and standard deviation 1. A scaler in a Pipeline "
@@ -42,13 +42,13 @@ def signs_of_scaling(X: Array | None, grads: Array) -> list[Warning]:
             "Drop the scaler, since units do not matter here, or use "
             "TransformedCoordinatesRegressor."
         )
-        findings.append(ScaledInputWarning(message))
+        findings.append(finding("scaled_input", message))
     if _standardised(grads):
         message = (
             "Every column of y has mean 0 and standard deviation 1. Standardised gradients belong "
             "to another surface, if to any. Pass them as they were measured."
         )
-        findings.append(ScaledInputWarning(message))
+        findings.append(finding("scaled_input", message))
     return findings
 
 

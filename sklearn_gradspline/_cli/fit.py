@@ -10,7 +10,6 @@ from typing import Any
 import joblib
 import numpy as np
 
-from .._checks.diagnosis import BLANK
 from .._estimators.reference import measured_from
 from .._estimators.regressor import GradientSplineRegressor
 from .._estimators.search import NodeSearchCV
@@ -19,6 +18,7 @@ from .._report.answer import describe_misfit
 from .._report.pictures import NO_PICTURES, can_draw
 from .._report.subject import Subject
 from .._report.write import report
+from .._runtime.findings import Finding, from_record, has_code
 from .._runtime.warn import collecting
 from ..io import write_colvars
 from ..io._text import plain_name
@@ -33,16 +33,18 @@ _LATTICE = {1: 361, 2: 73, 3: 25}  # points along each axis of surface.csv, for 
 
 def run_fit(options: Namespace) -> None:
     """Read, fit, look at the result, and write the folder."""
-    folder, findings = Path(options.out), list[Warning]()
+    folder, of_readers = Path(options.out), list[Warning]()
     require_ours(folder)
     if options.kT is not None:
         check_positive(options.kT, "--kT")
-    with stage("Reading"), collecting(findings):
+    with stage("Reading"), collecting(of_readers):
         given = read_input(options)
     say(f"Read {given.kind}: {given.description}.")
     with new_folder(folder) as draft:
-        with stage("Fitting"), collecting(findings):
+        with stage("Fitting"), collecting([]):  # The model keeps its own findings.
             model = _fit(given, options)
+        findings = [from_record(type(each).__name__, str(each)) for each in of_readers]
+        findings += model.findings_
         with stage("Writing the results"):
             summary = _write(draft, model, given, options, findings)
     for warning in summary["warnings"]:
@@ -108,7 +110,7 @@ def _chosen(given: Input, options: Namespace) -> dict[str, Any]:
 
 
 def _write(
-    folder: Path, model: Any, given: Input, options: Namespace, findings: list[Warning]
+    folder: Path, model: Any, given: Input, options: Namespace, findings: list[Finding]
 ) -> dict[str, Any]:
     subject = subject_of(model, given, options)
     free_energy = given.kind not in (TABLE, IMAGES) or (
@@ -142,7 +144,7 @@ def _is_alchemical(subject: Subject) -> bool:
 
 
 def _write_numbers(
-    folder: Path, model: Any, given: Input, options: Namespace, findings: list[Warning]
+    folder: Path, model: Any, given: Input, options: Namespace, findings: list[Finding]
 ) -> None:
     X = given.data.X
     if given.kind not in (TABLE, COLVARS, IMAGES):
@@ -150,7 +152,7 @@ def _write_numbers(
         X = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
     results = evaluate(model, X)
     if given.kind == IMAGES:
-        blank = ~given.data.grads.any(axis=1) & any(BLANK in str(finding) for finding in findings)
+        blank = ~given.data.grads.any(axis=1) & has_code(findings, "zero_filled")
         for name, key in (("surface", "value"), ("std", "std")):
             image = np.full(given.data.filled.shape, np.nan)
             image[given.data.filled] = np.where(blank, np.nan, results[key])

@@ -69,6 +69,7 @@ def subject_of(model: Any, given: Input, options: Namespace) -> Subject:
         f"{label} from {title}",
         options.inputs,
         read,
+        from_several_tables=given.kind == TABLE and len(options.inputs) > 1,
     )
 
 

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .._model.settings import SOLVERS
+from .._settings.settings import SOLVERS
 from .._version import __version__
 from .console import say, with_flags
 from .fit import run_fit

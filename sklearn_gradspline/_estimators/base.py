@@ -10,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._coordinates.view import SurfaceView
 from .._inputs.arrays import check_count, check_option, check_seed
+from .._inputs.measurements import with_covariance
 from .._inputs.names import Names
-from .._model.fit import with_covariance
-from .._model.settings import EXTRAPOLATIONS
 from .._observations.scoring import gradient_r2
+from .._settings.settings import EXTRAPOLATIONS
 from .._typing import Array
 from .predictions import Predictions
 from .saving import from_plain, to_plain
+from .summary import summarise
 from .validation import check_data, check_points, innermost, names_of
 
 _MEASURED = ("sample_cov", "replicas", "directions", "footprint")
@@ -38,6 +39,17 @@ class SurfaceEstimator(Predictions, RegressorMixin, BaseEstimator):
         """Each axis's share of the surface's variance, interactions included: (D,), sum 1."""
         check_is_fitted(self)
         return self.surface_.importances.copy()
+
+    def summary(self) -> str:
+        """Describe the fit: its data, solver, χ², noise terms, leading candidates and findings.
+
+        Returns
+        -------
+        text : str
+            About a screenful, to be printed.
+        """
+        check_is_fitted(self)
+        return summarise(self)
 
     def predict_replicas(self, X: ArrayLike) -> Array:
         """Evaluate the surface of each replica, to carry errors into any derived quantity.
@@ -114,6 +126,12 @@ class SurfaceEstimator(Predictions, RegressorMixin, BaseEstimator):
         score : float
         """
         view = self._view()
+        if y is None and replicas is None:
+            raise ValueError(
+                "score needs y or replicas, and got neither. A search or cross-validation passes "
+                "replicas on only with metadata routing. Call "
+                "sklearn.set_config(enable_metadata_routing=True), or pass their mean as y."
+            )
         data = check_data(
             self,
             self._points(X),

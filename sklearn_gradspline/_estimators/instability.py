@@ -4,8 +4,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from .._inputs.arrays import check_option
-from .._model.fit import fit_prepared, with_covariance
-from .._model.settings import Settings, resolve
+from .._model.fit import fit_surface
+from .._settings.settings import Settings
 from .._sweep.instability import KINDS, instability
 from .regressor import GradientSplineRegressor
 from .search import check_regressor
@@ -49,8 +49,6 @@ def node_instability(
     check_option(kind, "kind", KINDS)
     model = clone(check_regressor(estimator))
     data = check_data(model, check_points(model, X, reset=True), y, sample_cov)
-    setup = resolve(Settings.of(model, names_of(model)), data)
-    data = with_covariance(data, setup.domain, model.resampling)
-    fit = fit_prepared(data, setup, on_grid=False).fit
-    assert fit is not None
-    return instability(fit, kind)
+    pilot = fit_surface(data, Settings.of(model, names_of(model)), swept=True).pilot
+    assert pilot is not None
+    return instability(pilot.fit, kind)

@@ -10,8 +10,9 @@ from .._inputs.arrays import as_floats
 from .._inputs.masks import drop_masked
 from .._inputs.measurements import Measurements
 from .._model.fit import fit_surface
-from .._model.settings import Settings
+from .._runtime.findings import as_warnings
 from .._runtime.warn import warn_all
+from .._settings.settings import Settings
 from .._solvers.grid.image import require_image_memory
 from .._spline.functionals import Derivative, Difference, LatticeMean
 from .._typing import Array, Mask
@@ -77,9 +78,9 @@ def integrate_grid(
         boundary=boundary, bounds=np.c_[np.zeros(D), cells * steps], reference_point=first
     )
     fitted = fit_surface(_as_table(slopes, variances, steps, filled), settings)
-    warn_all(fitted.findings)
-    if fitted.blank is not None:
-        filled[filled] = ~fitted.blank
+    warn_all(as_warnings(fitted.findings))
+    if fitted.zero_filled is not None:
+        filled[filled] = ~fitted.zero_filled
     surface, lines = fitted.surface, [np.arange(n) / c for n, c in zip(shape, cells, strict=True)]
     heights = surface.space.on_lattice(surface.coef, lines)
     heights -= heights.mean() if filled.all() else heights[filled].mean()

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._coordinates.view import Prediction, SurfaceView
 from .._inputs.arrays import check_option
 from .._inputs.names import Names, in_axis_order
-from .._model.settings import check_box
+from .._settings.settings import check_box
 from .._surface.ensemble import ERRORS
 from .._typing import Array
 

@@ -1,6 +1,5 @@
 """One spline, fitted to gradients."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -12,12 +11,12 @@ from .._coordinates.view import SurfaceView
 from .._inputs.measurements import Measurements
 from .._inputs.names import Names
 from .._model.fit import fit_surface
-from .._model.result import NoiseFound, Result
-from .._model.settings import Settings
-from .._runtime.warn import warn_all
+from .._model.result import Result
+from .._settings.settings import Settings
 from .._surface.surface import Surface
 from .._typing import Array
 from .base import SurfaceEstimator
+from .fitted import candidates_table, report_findings, store_findings, store_noise
 from .validation import fitting, names_of
 
 
@@ -42,7 +41,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         The end condition. A periodic axis takes its period from `bounds` or `nodes`, and wraps its
         input.
     bounds : array-like of shape (D, 2), default=None
-        The domain. If it or a row of it is None: the ends of `nodes`, or the range of the data.
+        The domain. If it or a row of it is None: the ends of `nodes`, or the range of the data,
+        widened to a `reference_point` that lies nearby.
     smoothing : float or "auto", per axis, default="auto"
         The roughness penalty. "auto" chooses it from the data, and lets it vary along the axis.
         A number s damps waves shorter than about 2π s^(1/4) of the axis, and 0 is no penalty.
@@ -101,8 +101,15 @@ class GradientSplineRegressor(SurfaceEstimator):
     feature_importances_ : ndarray of shape (D,)
         Each axis's share of the surface's variance over the domain, interactions included. They
         sum to 1.
+    findings_ : list of named tuples
+        What the fit found, each with a ``code``, a ``severity``, a ``message`` and a dict of
+        ``data``. The manual's page on findings lists the codes.
+    candidates_ : dict of columns
+        A row for each model that was tried: its ``description``, ``solver``, ``criterion``
+        (-2 log posterior probability), ``edf``, and ``weight`` in the error bar. The weights sum
+        to 1. The grid solver's criterion cannot be compared with another's.
     warnings_ : list of (str, str)
-        The class and the message of each warning about the fit.
+        The class and the message of each warning that the findings gave.
     errors_given_ : bool
         Whether the fit was given errors, in any form.
     reference_point_ : ndarray of shape (D,)
@@ -229,7 +236,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         Returns
         -------
         spline : scipy.interpolate.NdBSpline
-            Equal to `predict` within the bounds. It does not wrap periodic axes.
+            Equal to `predict` within the bounds. It does not wrap periodic axes. A surface along a
+            path, or with oblique ridges, is interpolated, and matched at the measured points.
         """
         return self._spline().to_scipy()
 
@@ -246,13 +254,6 @@ def fit_regressor(regressor: GradientSplineRegressor, data: Measurements, names:
     report_findings(regressor, fitted.findings, data)
 
 
-def report_findings(estimator: Any, findings: Sequence[Warning], data: Measurements) -> None:
-    """Issue a fit's warnings, and keep them for its report."""
-    estimator.warnings_ = [(type(finding).__name__, str(finding)) for finding in findings]
-    estimator.errors_given_ = data.cov is not None or data.replicas is not None
-    warn_all(findings)
-
-
 def store_fit(regressor: Any, fitted: Result) -> None:
     """Set a regressor's fitted attributes."""
     domain = fitted.surface.domain
@@ -261,13 +262,7 @@ def store_fit(regressor: Any, fitted: Result) -> None:
     regressor.bounds_, regressor.reference_point_ = domain.bounds.copy(), fitted.reference.copy()
     regressor.chi2_, regressor.dof_ = fitted.chi2, fitted.dof
     regressor.smoothing_, regressor.solver_ = fitted.smoothing, fitted.solver
-    regressor.warnings_, regressor.errors_given_ = [], True
+    regressor.candidates_ = candidates_table(fitted.candidates)
+    store_findings(regressor, [], errors_given=True)
     regressor.n_features_in_ = len(domain.bounds)
     store_noise(regressor, fitted.noise)
-
-
-def store_noise(estimator: Any, noise: NoiseFound) -> None:
-    """Set the fitted attributes that describe the noise."""
-    estimator.noise_scale_ = noise.scale
-    estimator.outliers_ = noise.outliers
-    estimator.noise_correlation_ = noise.correlation

@@ -13,12 +13,15 @@ from .._coordinates.transformed_frame import TransformedFrame
 from .._coordinates.view import SurfaceView
 from .._observations.groups import Group
 from .._observations.probes import Probes
+from .._runtime.findings import Finding, from_record
 from .._surface.ensemble import Ensemble
+from .._surface.saved import surface_from_state, surface_state
 from .._surface.surface import Surface
-from .state import State, surface_from_state, surface_state
+from .._typing import State
+from .fitted import SHARED, candidates_table
 from .validation import names_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _PROBE_FIELDS = ("directions", "widths", "offsets")
 
@@ -35,6 +38,8 @@ def to_plain(estimator: Any) -> State:
         routing = estimator.get_metadata_routing()
         methods = ("fit", "predict", "score")
         state["requests"] = {name: dict(getattr(routing, name).requests) for name in methods}
+    if "findings_" in state:
+        state["findings_"] = list(map(tuple, state["findings_"]))
     view = state.pop("surface_", None)
     if view is None or "regressor_" in state:  # a wrapper's surface is saved by its regressor
         return state
@@ -58,8 +63,12 @@ def from_plain(estimator: Any, state: State) -> None:
         )
     if version == 1:
         state = _from_format_1(state)
+    if version <= 3:
+        state = _from_format_3(state)
     if version <= 2:
         state = _from_format_2(state)
+    if "findings_" in state:
+        state["findings_"] = [Finding(*each) for each in state["findings_"]]
     requests = state.pop("requests", {})
     model: Surface | Ensemble | None = None
     if "surface" in state:
@@ -87,6 +96,18 @@ def _probing(state: State | None) -> tuple[Probes, Group] | None:
     )
     channels = tuple(range(probes.n_slopes))
     return probes, Group(slice(0, len(channels)), state["weights"], len(probes), "stated", channels)
+
+
+def _from_format_3(state: State) -> State:
+    """Format 3 kept the warnings as text, and nothing of the findings or the candidates."""
+    if "regressor_" in state:
+        return state | {name: getattr(state["regressor_"], name) for name in SHARED}
+    if "best_estimator_" in state:
+        state |= {name: getattr(state["best_estimator_"], name) for name in ("chi2_", "dof_")}
+    if "bounds_" in state:
+        state["findings_"] = [from_record(*record) for record in state.get("warnings_", [])]
+        state["candidates_"] = candidates_table([])
+    return state
 
 
 def _from_format_2(state: State) -> State:

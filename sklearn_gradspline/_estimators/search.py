@@ -12,14 +12,15 @@ from .._coordinates.frame import Frame
 from .._coordinates.view import SurfaceView
 from .._inputs.measurements import Measurements
 from .._inputs.names import Names
-from .._model.settings import Settings
+from .._settings.settings import Settings
 from .._sweep.candidate import Params
 from .._sweep.fallback import paper_sweep
 from .._sweep.results import Rules
 from .._sweep.run import Splits, Swept, sweep
 from .._typing import Array
 from .base import SurfaceEstimator
-from .regressor import GradientSplineRegressor, report_findings, store_fit, store_noise
+from .fitted import candidates_table, report_findings, store_noise
+from .regressor import GradientSplineRegressor, store_fit
 from .validation import fitting, names_of
 
 # Members are averaged and their errors combined, so they must agree on these.
@@ -74,7 +75,11 @@ class NodeSearchCV(SurfaceEstimator):
         The domain.
     reference_point_ : ndarray of shape (D,)
         The reference point.
-    noise_scale_, outliers_, noise_correlation_, kinks_, feature_importances_, warnings_
+    chi2_, dof_ : float
+        Those of `best_estimator_`.
+    candidates_ : dict of columns
+        As in `GradientSplineRegressor`, with the rows of `cv_results_`.
+    noise_scale_, outliers_, noise_correlation_, kinks_, feature_importances_, findings_, warnings_
         As in `GradientSplineRegressor`.
     n_features_in_ : int
         D.
@@ -187,6 +192,8 @@ def _store_sweep(search: Any, swept: Swept, template: GradientSplineRegressor) -
     search.best_estimator_, search.best_params_ = best, swept.results["params"][swept.best]
     search.bounds_, search.reference_point_ = best.bounds_.copy(), best.reference_point_.copy()
     search.n_features_in_, search.kinks_ = best.n_features_in_, best.kinks_
+    search.chi2_, search.dof_ = best.chi2_, best.dof_
+    search.candidates_ = candidates_table(swept.candidates)
     store_noise(search, swept.noise)
 
 

@@ -12,6 +12,7 @@ from .._coordinates.view import SurfaceView
 from .._inputs.measurements import Measurements
 from .._inputs.names import Names
 from .base import SurfaceEstimator
+from .fitted import SHARED
 from .regressor import GradientSplineRegressor, fit_regressor
 from .search import NodeSearchCV, fit_search
 from .validation import fitting, innermost, names_of
@@ -49,6 +50,8 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
         As in `GradientSplineRegressor`, for the components in the original coordinates.
     outliers_ : ndarray of shape (n,)
         As in `GradientSplineRegressor`. Kinks and correlation lengths are in `regressor_`.
+    chi2_, dof_, findings_, candidates_, warnings_
+        Those of `regressor_`.
     feature_importances_ : ndarray of shape (D,)
         As in `GradientSplineRegressor`, for the original coordinates.
     n_features_in_ : int
@@ -137,6 +140,8 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
         self.surface_ = SurfaceView(model, TransformedFrame(model.domain, chart))
         self.reference_point_ = chart.preimage(inner.reference_point_[None], data.X)[0]
         self.noise_scale_, self.outliers_ = inner.noise_scale_, inner.outliers_
+        for name in SHARED:
+            setattr(self, name, getattr(inner, name))
 
 
 def _names_out(transformer: Any, names: Names) -> Names:

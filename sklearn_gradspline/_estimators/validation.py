@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from .._checks.scaling import refuse_transformed_target, signs_of_scaling
 from .._inputs.arrays import reject_rows
 from .._inputs.measurements import Measurements, check_measurements
 from .._inputs.names import Names
-from .._runtime.warn import warn_all
 from .._typing import Array
 
 MOST_AXES = 100
@@ -79,10 +79,8 @@ def fitting(
         points = check_points(estimator, X, reset=True)
         data = check_data(estimator, points, y if grads is None else grads, sample_cov, **more)
         # Whoever gives a transformer has taken care of the chain rule.
-        warn_all(
-            signs_of_scaling(None if hasattr(estimator, "transformer") else points, data.grads)
-        )
-        yield data
+        unscaled = None if hasattr(estimator, "transformer") else points
+        yield replace(data, findings=tuple(signs_of_scaling(unscaled, data.grads)))
     except BaseException:
         estimator.__dict__ = before
         raise

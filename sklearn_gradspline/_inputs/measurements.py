@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._runtime.findings import Finding
 from .._runtime.limits import require_memory
 from .._runtime.warn import warn
 from .._typing import Array, Index, Mask
 from ..exceptions import ColumnOrderWarning
 from .arrays import any_in_row, as_floats, reject_rows, variances_of
+from .domain import Domain
 from .footprints import check_directions, check_footprint
 from .masks import drop_masked
 from .names import Names, order_by_name
-from .replicas import variance_factor
+from .replicas import shrunk_covariance, variance_factor
 from .uncertain import has_errors, split_errors
 
 _DENSE_COPIES = 8  # of a full covariance, while it is checked and inverted
@@ -38,6 +40,7 @@ class Measurements:
     widths: Array | None = None  #: (n, D): the slopes are means over a box,
     offsets: Array | None = None  #: (n, K, D): or over these samples.
     cov_from_replicas: bool = False  #: Whether `cov` was estimated, and not given.
+    findings: tuple[Finding, ...] = ()  #: What the check of the input has noticed.
 
     def arrays(self) -> dict[str, Array]:
         """Return the fields that are set."""
@@ -118,6 +121,14 @@ def check_measurements(
         reject_rows(expected & ~finite.all(axis=2), "replicas", "is not finite", remedy)
     heights, height_var = _check_values(values, value_var, len(X))
     return Measurements(X, grads, cov, samples, heights, height_var, along, widths, offsets)
+
+
+def with_covariance(data: Measurements, domain: Domain, resampling: str) -> Measurements:
+    """Fill in a missing covariance from the replicas, if there are any."""
+    if data.cov is not None or data.replicas is None:
+        return data
+    cov = shrunk_covariance(domain.to_unit(data.X), data.replicas, resampling)
+    return replace(data, cov=cov, cov_from_replicas=True)
 
 
 def _own_errors(

@@ -26,9 +26,9 @@ def deviations(replicas: Array, resampling: str) -> Array:
     return np.sqrt(factor) * (replicas - replicas.mean(axis=-1, keepdims=True))
 
 
-def spread_times(replicas: Array | None, factor: float) -> Array | None:
+def spread_times(replicas: Array, factor: float) -> Array:
     """Scale the distance of (..., J) replicas from their mean."""
-    if replicas is None or factor == 1:
+    if factor == 1:
         return replicas
     mean = replicas.mean(axis=-1, keepdims=True)
     return mean + factor * (replicas - mean)

@@ -1,1 +1,1 @@
-"""The model: one loop that chooses noise, smoothing and resolution, for any solver."""
+"""One fit from start to finish. fit.py has the order of events, and each step has a file."""

@@ -2,30 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._inputs.arrays import scale_covariance
 from .._inputs.measurements import Measurements
 from .._inputs.replicas import spread_times
+from .._noise.outliers import outliers_finding
 from .._observations.observations import Observations
+from .._runtime.findings import Finding
+from .._settings.settings import Setup, explicit_nodes
 from .._solvers.protocol import Fit
 from .._solvers.uncertainty import Uncertainty
 from .._spline.functionals import Derivative
 from .._spline.space import Space
 from .._surface.support import Support
 from .._surface.surface import Surface
-from .._typing import Array, Index, Mask
-from .explanation import Explanation
-from .mixture import mix
-from .noise import Noise
-from .outliers import LEFT_OUT
-from .pieces import Pieces, find_pieces
-from .settings import Setup, explicit_nodes
-from .wording import SHARP, describe, noise_warning
+from .._typing import Array, Mask
+from .average import Average
+from .errors import noise_scales, variance_factors
+from .search import Candidates
 
-_FOOTPRINT_CORE = 0.25  # of a footprint's extent: how far from its point it holds many samples
-_SAMPLE = 2000  # points that tell the range of the surface
+# A footprint holds many samples within this share of its extent from its point.
+_FOOTPRINT_CORE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,31 @@ class NoiseFound:
     scale: Array  #: (m,): the factor on the given errors, or the noise if none were given.
     outliers: Mask  #: (n,)
     correlation: Array  #: (D,) lengths.
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """What a sweep takes over from a fit. It is large, and is not stored with the estimator."""
+
+    fit: Fit  #: That of the best candidate.
+    #: The (channels, n or 1) factors on the given variances, or the variances if none were given.
+    variance_factors: Array
+    replica_factor: float  #: On the spread of the replicas.
+    systematic: Sequence[Uncertainty]  #: What no other nodes would change.
+
+    def with_fitted_errors(self, data: Measurements) -> Measurements:
+        """Return the measurements with the errors that the fit used, as absolute ones."""
+        m = data.grads.shape[1]
+        errors = np.broadcast_to(np.sqrt(self.variance_factors[:m].T), data.grads.shape)
+        cov = errors**2 if data.cov is None else scale_covariance(data.cov, errors)
+        data = replace(data, cov=cov)
+        if data.replicas is not None:
+            data = replace(data, replicas=spread_times(data.replicas, self.replica_factor))
+        if data.has_values:
+            given = 1.0 if data.value_var is None else data.value_var
+            factors = np.broadcast_to(self.variance_factors[m], len(data.X))
+            data = replace(data, value_var=given * factors)
+        return data
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,144 +75,71 @@ class Result:
     dof: float
     smoothing: Array  #: (D,)
     noise: NoiseFound
-    doubts: Sequence[Warning] = ()  #: Reasons not to trust the fit.
-    notes: Sequence[str] = ()  #: What the noise model found, apart from outliers.
-    blank: Mask | None = None  #: (n,): rows of exact zeros that were taken as not measured.
-    # A sweep needs the rest, which is large and is not stored.
-    fit: Fit | None = None  #: That of the best explanation.
-    #: The (channels, n or 1) factors on the given variances, or the variances if none were given.
-    factors: Array | None = None
-    replica_factor: float = 1.0  #: On the spread of the replicas.
-    systematic: Sequence[Uncertainty] = ()  #: What no other nodes would change.
+    diagnosis: list[Finding]  #: The findings, apart from the outliers.
+    candidates: list[dict[str, Any]]  #: The rows of `candidates_`.
+    pilot: Pilot | None  #: None once it has been dropped to save memory.
+    zero_filled: Mask | None = None  #: (n,): rows of exact zeros that were taken as not measured.
 
     @property
-    def findings(self) -> list[Warning]:
-        """The warnings, which the caller may issue."""
-        return [*self.doubts, *noise_warning(self.noise.outliers, self.notes)]
-
-    def with_fitted_errors(self, data: Measurements) -> Measurements:
-        """Return the measurements with the errors that the fit used, as absolute ones."""
-        assert self.factors is not None
-        m = data.grads.shape[1]
-        errors = np.broadcast_to(np.sqrt(self.factors[:m].T), data.grads.shape)
-        data = replace(
-            data, cov=errors**2 if data.cov is None else scale_covariance(data.cov, errors)
-        )
-        data = replace(data, replicas=spread_times(data.replicas, self.replica_factor))
-        if data.has_values:
-            given = 1.0 if data.value_var is None else data.value_var
-            data = replace(data, value_var=given * np.broadcast_to(self.factors[m], len(data.X)))
-        return data
+    def findings(self) -> list[Finding]:
+        """All findings. Outliers are named here, where their rows are those that the user gave."""
+        return [*outliers_finding(self.noise.outliers), *self.diagnosis]
 
 
-def summarise(weighed: list[tuple[float, Explanation]], obs: Observations, setup: Setup) -> Result:
-    """Put the explanations together."""
-    best, mixture, domain = weighed[0][1], mix(weighed, obs), setup.domain
-    fit, space, coef = best.fit, mixture.space, mixture.coef
-    statistical, systematic = mixture.statistical, mixture.systematic
-    notes = describe(weighed, obs, domain, setup.tests_noise) + [SHARP] * mixture.sharp
-    levels = fit.dispersions * fit.noise_factor() ** 2
-    if not setup.tests_noise and obs.main_group.absolute:
-        # Errors stay on the scale that was stated, even if the smoothing was chosen on another.
-        statistical = [source.scaled(1 / levels[0]) for source in statistical]
-        levels = np.where([group.absolute for group in obs.groups], 1.0, levels)
-    if setup.tests_noise and not fit.connected and (pieces := _pieces(obs)):
-        sample = obs.U[:, :: 1 + obs.U.shape[1] // _SAMPLE]
-        heights = Derivative.along(sample).apply(space, coef)
-        systematic = [
-            *systematic,
-            pieces.uncertainty(max(float(np.ptp(heights)), obs.signal**0.5 / 2)),
-        ]
-        notes.append(pieces.describe(domain))
+def assemble(
+    mean: Average, candidates: Candidates, findings: list[Finding], obs: Observations, setup: Setup
+) -> Result:
+    """Put the average into the user's units."""
+    fit, noise = mean.fit, mean.noise
+    outliers = np.zeros(obs.U.shape[1], dtype=bool)
+    outliers[noise.outliers.left_out(obs)[1]] = True
+    lengths = noise.autocorrelation.lengths(setup.domain)
+    factors = variance_factors(fit, noise, obs)
+    surface = anchored_surface(
+        mean.space, mean.coef, [*mean.statistical, *mean.systematic], mean.replicas, obs, setup
+    )
+    return Result(
+        surface=replace(surface, support=support_of(obs, fit.obs.axis_strengths(fit.scales))),
+        solver=fit.solver,
+        reference=setup.reference,
+        nodes=_nodes(setup, mean.space),
+        kinks=_kinks(setup, fit),
+        chi2=mean.chi2,
+        dof=mean.dof,
+        smoothing=fit.smoothing(),
+        noise=NoiseFound(noise_scales(fit, noise, obs), outliers, lengths),
+        diagnosis=findings,
+        candidates=candidates.rows,
+        pilot=Pilot(fit, factors, mean.mismatch.factor if mean.mismatch else 1.0, mean.systematic),
+    )
+
+
+def anchored_surface(
+    space: Space,
+    coef: Array,
+    uncertainty: list[Uncertainty],
+    replicas: Array | None,
+    obs: Observations,
+    setup: Setup,
+) -> Surface:
+    """Return a surface whose constant is fixed by the measured values, or else by the reference."""
     offset, reference = obs.offset, None
     if not obs.has_values:
         offset, reference = setup.reference_value, setup.reference
-        coef = space.shifted(
-            coef, -Derivative.along(domain.to_unit(reference[None])).apply(space, coef)
-        )
-    surface = Surface(
-        domain,
-        space,
-        coef,
-        offset,
-        reference,
-        [*statistical, *systematic],
-        mixture.replicas,
-        setup.settings.resampling,
-        tuple(setup.plan.signs),
-        _support(obs, fit),
-    )
-    outliers, left_out = _outliers(best.noise, obs)
-    scale, factors = _noise_scale(best.noise, obs, levels)
-    shared = best.noise.correlation
-    lengths = (
-        shared.lengths * domain.span if shared and shared.chance > 0.5 else np.zeros(len(obs.U))
-    )
-    return Result(
-        surface,
-        fit.solver,
-        setup.reference,
-        _nodes(setup, space),
-        _kinks(setup, fit),
-        _chi2(best, obs, levels, left_out),
-        obs.count
-        - np.count_nonzero(obs.precisions(left_out[1])[left_out[0], range(len(left_out[0]))])
-        - fit.edf,
-        fit.smoothing(),
-        NoiseFound(scale, outliers, lengths),
-        notes=notes,
-        fit=fit,
-        factors=factors,
-        systematic=systematic,
+        at_reference = Derivative.along(setup.domain.to_unit(reference[None]))
+        coef = space.shifted(coef, -at_reference.apply(space, coef))
+    resampling, signs = setup.settings.resampling, tuple(setup.plan.signs)
+    return Surface(
+        setup.domain, space, coef, offset, reference, uncertainty, replicas, resampling, signs
     )
 
 
-def _pieces(obs: Observations) -> Pieces | None:
-    if obs.has_values or obs.probes.offsets is not None:
-        return None
-    measured = obs.measured_points()
-    return find_pieces(obs.U if measured.all() else obs.U[:, measured], obs.periodic)
-
-
-def _outliers(noise: Noise, obs: Observations) -> tuple[Mask, tuple[Index, Index]]:
-    """Return the (n,) points with an observation that was left out, and their channels and rows."""
-    channels, places = np.nonzero(noise.outlier_weights(obs) < LEFT_OUT)
-    marked = np.zeros(obs.U.shape[1], dtype=bool)
-    marked[noise.outliers.rows[places]] = True
-    return marked, (channels, noise.outliers.rows[places])
-
-
-def _noise_scale(noise: Noise, obs: Observations, levels: Array) -> tuple[Array, Array]:
-    """Return the (m,) RMS factor on the errors of good points, and `Result.factors`."""
-    m, per_channel = obs.probes.n_slopes, obs.per_channel(levels)[:, None]
-    for group in obs.groups:
-        if group.level == "unknown":  # the weights are a placeholder, in the unit box
-            (a,) = range(len(per_channel))[group.channels]
-            row = np.argmax(group.weights[:, 0] > 0)
-            unit = np.broadcast_to(obs.factors, (obs.U.shape[1], m))[row, a] if a < m else 1.0
-            per_channel[a] /= group.weights[row, 0] * unit**2
-    good, used = (noise.factors(obs, with_outliers) for with_outliers in (False, True))
-    mean = np.ones(len(per_channel))
-    if good is not None:
-        precisions = obs.precisions(slice(None))
-        variances = np.divide(1, precisions, out=np.zeros(precisions.shape), where=precisions > 0)
-        np.divide(np.sum(good * variances, 1), variances.sum(1), out=mean, where=variances.any(1))
-    return np.sqrt(
-        per_channel[:m, 0] * mean[:m]
-    ), per_channel if used is None else per_channel * used
-
-
-def _chi2(
-    best: Explanation, obs: Observations, levels: Array, left_out: tuple[Index, Index]
-) -> float:
-    """Return χ² of what was kept, by the errors as given, or as estimated if none were."""
-    residuals = best.fit.fitted - obs.targets
-    residuals[left_out] = 0.0
-    total = 0.0
-    for given, used, level in zip(obs.groups, best.fit.obs.groups, levels, strict=True):
-        estimated = given.level in ("unknown", "exact")
-        total += used.chi2(residuals) / level if estimated else given.chi2(residuals)
-    return total
+def support_of(obs: Observations, information: Array) -> Support:
+    """Record where the data were. `information` is their total weight along each axis."""
+    measured = np.flatnonzero(obs.measured_points())
+    reach = _FOOTPRINT_CORE * float(obs.probes.footprint().max())
+    points = obs.U[:, measured[Support.thinned(len(measured))]]
+    return Support(points, obs.periodic, len(measured) / information, reach)
 
 
 def _nodes(setup: Setup, space: Space) -> list[Array]:
@@ -200,16 +152,9 @@ def _nodes(setup: Setup, space: Space) -> list[Array]:
 
 
 def _kinks(setup: Setup, fit: Fit) -> list[Array]:
-    return [
-        setup.domain.from_unit(
-            np.union1d(kind.kinks, [k.position for k in fit.kinks if k.axis == d]), d
-        )
-        for d, kind in enumerate(setup.plan.kinds)
-    ]
-
-
-def _support(obs: Observations, fit: Fit) -> Support:
-    measured = np.flatnonzero(obs.measured_points())
-    reach = _FOOTPRINT_CORE * float(obs.probes.footprint().max())
-    points = obs.U[:, measured[Support.thinned(len(measured))]]
-    return Support(points, obs.periodic, len(measured) / fit.obs.axis_strengths(fit.scales), reach)
+    """Return the given kinks and the found ones along each axis, in the user's units."""
+    kinks = []
+    for d, kind in enumerate(setup.plan.kinds):
+        found = [kink.position for kink in fit.kinks if kink.axis == d]
+        kinks.append(setup.domain.from_unit(np.union1d(kind.kinks, found), d))
+    return kinks

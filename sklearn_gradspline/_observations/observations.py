@@ -1,8 +1,9 @@
 """What a solver fits: linear functionals of the surface, their measured values, and their noise."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .._spline.space import Space
 from .._typing import Array, Index, Mask
 from ..exceptions import UndeterminedFitError
 from .groups import Group, Level
+from .lattice import Lattice, find_lattice
 from .neighbours import sample_by_place
 from .precision import split_precision, typical
 from .probes import Probes, make_probes
@@ -31,15 +33,16 @@ class Observations:
     probes: Probes
     targets: Array  #: (channels, n), 0 where nothing was measured
     groups: list[Group]
-    #: The mean of the measured values, which is taken off their targets.
+    #: The median of the measured values, which is taken off their targets.
     offset: float = 0.0
     #: (m, n, J): each replica's slopes less the targets.
-    shifts: Array | None = None
+    deviations: Array | None = None
     #: (n or 1, m): the targets over the slopes in the user's units.
     factors: Array | float = 1.0
     #: Whether neighbours share their noise, and the weights are those that long waves feel.
     shared: bool = False
     periodic: Mask = False  #: (D,)
+    lattice: Lattice | None = None  #: The grid on which the points lie, if there is one.
 
     @property
     def U(self) -> Array:
@@ -88,6 +91,26 @@ class Observations:
             if group.channels.stop <= len(changes):
                 forces[group.channels] += scale * group.weigh(changes[group.channels])
         return forces
+
+    def weight_columns(self, group: Group) -> Iterator[tuple[int, int | None, Array]]:
+        """Yield a group's (n,) entries of W y and of W's upper triangle, by the axes of the slopes.
+
+        The axis D stands for S itself, and None for y.
+        """
+        weighted, weights = group.weigh(self.targets[group.channels]), group.weights
+        first = group.channels.start if group.measures_slopes else len(self.U)
+        if group.measures_slopes and self.probes.directions is not None:
+            first, directions = 0, self.probes.directions[:, group.channels]
+            weighted = np.einsum("iad,ai->di", directions, weighted)
+            pulled = weights[..., None] * directions if weights.ndim == 2 else weights @ directions
+            weights = np.einsum("iad,iae->ide", directions, pulled)
+        for a, column in enumerate(weighted):
+            yield first + a, None, column
+        for a, b in combinations_with_replacement(range(len(weighted)), 2):
+            if weights.ndim == 3:
+                yield first + a, first + b, weights[:, a, b]
+            elif a == b:
+                yield first + a, first + a, weights[:, a]
 
     def per_channel(self, per_group: Sequence[float] | Array) -> Array:
         """Give each channel the entry of its noisy group, or 1."""
@@ -202,16 +225,25 @@ def observe(data: Measurements, domain: Domain, absolute_sigma: bool = True) -> 
         groups = _weigh(data.cov, present, fallback, absolute_sigma, first=0)
         groups = [group.rescaled(factors) for group in groups]
     groups[0] = _within_contrast(groups[0])
-    shifts = None if data.replicas is None else to_targets(data.replicas) - targets[..., None]
+    deviations = None if data.replicas is None else to_targets(data.replicas) - targets[..., None]
 
     offset = 0.0
     if data.has_values and data.values is not None:
-        offset = float(np.nanmean(data.values))
+        offset = float(np.nanmedian(data.values))
         variances = None if data.value_var is None else data.value_var[:, None]
         usual = np.array([1 / max(typical(groups[0].diagonal().ravel()), 1e-300)])
         groups += _weigh(variances, ~np.isnan(data.values)[:, None], usual, True, len(targets))
         targets = np.vstack([targets, np.nan_to_num(data.values - offset)])
-    return Observations(probes, targets, groups, offset, shifts, factors, periodic=domain.periodic)
+    return Observations(
+        probes,
+        targets,
+        groups,
+        offset,
+        deviations,
+        factors,
+        periodic=domain.periodic,
+        lattice=find_lattice(probes.U, domain.periodic),
+    )
 
 
 def _require_every_axis(probes: Probes, present: Mask) -> None:

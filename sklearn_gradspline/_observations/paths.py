@@ -1,35 +1,63 @@
-"""Points that lie along one curve, as the windows of an alchemical path do.
+"""Points that lie along one curve, as the windows of an alchemical path do."""
 
-Where several coordinates move at once, a surface may swing freely beside the path, and that doubt
-leaks into differences along it. But those depend only on the slope along the path. So each step
-from one window to the next becomes a measurement in its own right.
-"""
-
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg
-from scipy.interpolate import PchipInterpolator
+from scipy.interpolate import CubicSpline, PPoly
+from scipy.optimize import nnls
 from scipy.sparse import csgraph
 from scipy.spatial.distance import pdist, squareform
 
-from .._inputs.arrays import variances_of
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
-from .._inputs.replicas import as_replicas, variance_factor
-from .._spline.axis import gauss_points
 from .._typing import Array, Index
 
-_FEWEST_POINTS, _MOST_POINTS = 5, 1000
-_STRAIGHT = 0.9  # the cosine of a turn that hardly is one
-_MOSTLY = 0.6  # of the turns: scattered points that happen to form a chain zigzag
-_MOST_STEPS = 200  # with more, the path is sampled finely enough for a plain fit
-_CORNER = 0.7  # the cosine of a turn at which the slopes may have a kink
-_MOVES = 1e-6  # of an axis
-_LEAK = 1.3  # times the error of the steps' sum: a plain fit with less has lost nothing
-_STEP_POINTS = 12  # Gauss points along a step
-_TIGHT = 0.01  # of a step's variance: that by which the fit weighs it
-_LOOSE = 0.5  # of a component's spread: how closely the surface still follows single slopes
+# Fewer points than this do not show a curve.
+_FEWEST_POINTS = 5
+# The distances between all pairs are computed for at most this many points.
+_MOST_POINTS = 1000
+# A sample of this many rows shows whether there may be a path, and which way it runs.
+_SAMPLE = 150
+# A turn whose cosine is above this hardly is one.
+_STRAIGHT = 0.9
+# At least this share of the turns must be such. Scattered points that form a chain zigzag.
+_MOSTLY = 0.6
+# A turn whose cosine is below this is a corner, at which the slope along the path jumps.
+_CORNER = 0.7
+# A coordinate moves if it changes by more than this share of its axis.
+_MOVES = 1e-6
+# The cosine between each step and the direction of progress must be at least this.
+_LEAST_PROGRESS = 0.15
+# A direction in which the steps vary by less than this share of their size is not used.
+_FLAT = 1e-2
+# The two slopes at a corner are placed this far to either side of it.
+_BESIDE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """A curve γ(z) through the unit points, on which z = direction · u + origin runs from 0 to 1.
+
+    There is one slope along the path for each row of the data, and then one more for each corner.
+    """
+
+    direction: Array  #: (D,)
+    origin: float
+    curve: PPoly
+    corners: Array  #: Their values of z.
+    rows: Index  #: The row of the data that gives each slope.
+    progress: Array  #: The z of each slope.
+
+    @property
+    def knots(self) -> Array:
+        """The z of each distinct point, in order."""
+        return self.curve.x
+
+    @property
+    def tangents(self) -> Array:
+        """γ′ for each slope, (slopes, D)."""
+        return self.curve(self.progress, 1)
 
 
 def path_order(U: Array, zigzags: bool = False) -> Index | None:
@@ -44,12 +72,21 @@ def path_order(U: Array, zigzags: bool = False) -> Index | None:
     ends = np.flatnonzero(degrees == 1)
     start = ends[np.lexsort([*U[:, ends], U[:, ends].sum(axis=0).round(6)])[0]]
     order = csgraph.depth_first_order(tree, start, directed=False, return_predecessors=False)
-    steps = np.diff(U[:, order])
-    lengths = np.linalg.norm(steps, axis=0)
-    if not lengths.all():
+    if not np.diff(U[:, order]).any(axis=0).all():
         return None
-    turns = np.sum(steps[:, 1:] * steps[:, :-1], axis=0) / (lengths[1:] * lengths[:-1])
-    return order if zigzags or np.mean(turns > _STRAIGHT) >= _MOSTLY else None
+    return order if zigzags or np.mean(_turns(U[:, order]) > _STRAIGHT) >= _MOSTLY else None
+
+
+def _headings(U: Array) -> Array:
+    """Return the (D, n - 1) unit vectors from each of some distinct points to the next."""
+    steps = np.diff(U)
+    return steps / np.linalg.norm(steps, axis=0)
+
+
+def _turns(U: Array) -> Array:
+    """Return the cosine of the turn at each inner point."""
+    headings = _headings(U)
+    return np.sum(headings[:, 1:] * headings[:, :-1], axis=0)
 
 
 def order_along_path(U: Array) -> Index:
@@ -61,76 +98,63 @@ def order_along_path(U: Array) -> Index:
     return np.argsort(signs @ U * (-1 if signs.sum() < 0 else 1), kind="stable")
 
 
-def oblique_path(data: Measurements, domain: Domain) -> Index | None:
-    """Return the order of plain slopes along a short path on which several axes move at once."""
-    if set(data.arrays()) - {"X", "grads", "cov", "replicas"} or len(data.X) > _MOST_STEPS:
-        return None
-    U = domain.to_unit(data.X)
-    if (order := path_order(U)) is None:
-        return None
-    moving = np.abs(np.diff(U[:, order])).T > _MOVES
-    complete = not np.isnan(data.grads[:, moving.any(axis=0)]).any()
-    return order if complete and moving.sum(axis=1).max() > 1 else None
-
-
-def as_steps(
-    data: Measurements, domain: Domain, order: Index, resampling: str, plain_variance: float
-) -> Measurements | None:
-    """Return the data as steps, unless a plain fit's variance from end to end is as small."""
-    assert data.cov is not None
-    U, cov = domain.to_unit(data.X), np.nan_to_num(data.cov, posinf=0.0)
-    used = np.ptp(U, axis=1) > _MOVES
+def oblique_path(data: Measurements, domain: Domain) -> Path | None:
+    """Return the path of plain slopes, if several axes move at once and it never turns back."""
     n, D = data.X.shape
-    moves = np.zeros((n, D))
-    moves[order[:-1]] = domain.shortest(np.diff(data.X[order], axis=0))
-    slopes, steps = np.nan_to_num(data.grads), np.zeros(n)
-    steps[order[:-1]] = np.sum(_step_means(U[:, order], slopes[order]) * moves[order[:-1]], axis=1)
-    # The trapezoid rule is near enough to carry the noise, and its distance shows the rule's error.
-    trapezoid = np.zeros((n, n, D))
-    for ends in (order[:-1], order[1:]):
-        trapezoid[order[:-1], ends] = moves[order[:-1]] / 2
-    rule = trapezoid.reshape(n, -1)
-    loose = variances_of(cov) + _LOOSE**2 * slopes.var(axis=0)
-    cov = rule @ _as_matrix(cov) @ rule.T + np.diag((steps - rule @ slopes.ravel()) ** 2)
-    if plain_variance < _LEAK**2 * cov.sum():
+    if D == 1 or data.directions is not None or data.widths is not None or data.offsets is not None:
+        return None
+    picked = np.random.default_rng(0).choice(n, min(n, _SAMPLE), replace=False)
+    sample = np.unique(domain.to_unit(data.X[picked]), axis=1)
+    if (order := path_order(sample)) is None:
+        return None
+    U, direction = domain.to_unit(data.X), _direction_of_progress(_headings(sample[:, order]))
+    points, point = np.unique(U, axis=1, return_inverse=True)
+    order = np.argsort(direction @ points)
+    points, point = points[:, order], np.argsort(order)[point.ravel()]
+    turns, moving = _turns(points), np.abs(np.diff(points)) > _MOVES
+    forwards = np.min(direction @ _headings(points)) > _LEAST_PROGRESS
+    complete = not np.isnan(data.grads[:, moving.any(axis=1)]).any()
+    oblique = moving.sum(axis=0).max() > 1
+    if not (forwards and complete and oblique and np.mean(turns > _STRAIGHT) >= _MOSTLY):
         return None
 
-    t, weights = gauss_points(np.array([0.0, 1.0]), _STEP_POINTS)
-    offsets = moves[:, None] * np.r_[0.0, t][:, None]
-    directions = np.zeros((n, D + 1, *offsets.shape[1:]))
-    directions[:, :D, 0] = np.eye(D) * offsets.shape[1]
-    directions[:, D, 1:] = moves[:, None] * weights[:, None] * offsets.shape[1]
-    measured = np.column_stack([np.where(used, data.grads, np.nan), steps])
-    measured[order[-1], D] = np.nan
-    # Smoothing across such uneven ground would bias the steps. So the fit follows them closely,
-    # and their errors pass through it as replicas.
-    variances = np.column_stack([loose, _TIGHT * np.diag(cov)])
-    if data.replicas is None:
-        changes = as_replicas(cov, (n,))
-        changes /= np.sqrt(variance_factor(resampling, changes.shape[1]))
-    else:
-        changes = rule @ np.nan_to_num(data.replicas - slopes[..., None]).reshape(n * D, -1)
-    replicas = np.repeat(measured[..., None], changes.shape[1], axis=2)
-    replicas[:, D] += changes
-    return Measurements(
-        data.X, measured, variances, replicas, directions=directions, offsets=offsets
+    direction = _evenest_direction(points, direction)
+    z = direction @ points
+    knots, length = (z - z[0]) / np.ptp(z), np.ptp(z)
+    corners = 1 + np.flatnonzero(turns < _CORNER)
+    stretches = [slice(a, b + 1) for a, b in pairwise([0, *corners, len(knots) - 1])]
+    pieces = [CubicSpline(knots[stretch], points.T[stretch]).c for stretch in stretches]
+    at_corners = np.flatnonzero(np.isin(point, corners))
+    progress = np.r_[knots[point], knots[point[at_corners]] + _BESIDE]
+    progress[at_corners] -= _BESIDE
+    return Path(
+        direction=direction / length,
+        origin=float(-z[0] / length),
+        curve=PPoly(np.concatenate(pieces, axis=1), knots),
+        corners=knots[corners],
+        rows=np.r_[np.arange(n), at_corners],
+        progress=progress,
     )
 
 
-def _step_means(U: Array, slopes: Array) -> Array:
-    """Return the (n - 1, D) mean slopes over each step, from cubics that do not overshoot."""
-    steps = np.diff(U)
-    lengths = np.linalg.norm(steps, axis=0)
-    turns = np.sum(steps[:, 1:] * steps[:, :-1], axis=0) / (lengths[1:] * lengths[:-1])
-    means = []
-    for a, b in pairwise([0, *(1 + np.flatnonzero(turns < _CORNER)), len(lengths)]):
-        arc = np.r_[0.0, np.cumsum(lengths[a:b])]
-        integrals = PchipInterpolator(arc, slopes[a : b + 1]).antiderivative()(arc)
-        means.append(np.diff(integrals, axis=0) / lengths[a:b, None])
-    return np.vstack(means)
+def _evenest_direction(points: Array, forwards: Array) -> Array:
+    """Return the direction along which the steps are most nearly equal, if all go forwards on it.
+
+    Whoever chose the windows put them close where the slope changes fast, so the slope along the
+    path is smoothest in such a coordinate.
+    """
+    steps = np.diff(points).T
+    even = np.linalg.lstsq(steps, np.ones(len(steps)), rcond=_FLAT)[0]
+    even /= np.linalg.norm(even)
+    return even if np.min(even @ _headings(points)) > _LEAST_PROGRESS / 5 else forwards
 
 
-def _as_matrix(cov: Array) -> Array:
-    if cov.ndim == 4:
-        return cov.reshape(cov.shape[0] * cov.shape[1], -1)
-    return np.diag(cov.ravel()) if cov.ndim == 2 else linalg.block_diag(*cov)
+def _direction_of_progress(headings: Array) -> Array:
+    """Return the unit vector whose smallest cosine with any of some (D, k) headings is greatest.
+
+    It points to the place nearest the origin in their convex hull, which is a least-squares
+    problem with non-negative weights.
+    """
+    D, k = headings.shape
+    nearest = headings @ nnls(np.vstack([headings, np.ones(k)]), np.r_[np.zeros(D), 1.0])[0]
+    return nearest / max(np.linalg.norm(nearest), 1e-300)

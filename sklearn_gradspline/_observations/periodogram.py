@@ -5,7 +5,7 @@ can explain, so it is pure noise. A line has no curl: there only the waves that 
 the fit are known to be left whole.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -20,6 +20,8 @@ _OFF_GRID = 0.0137  # of a bin: keeps the points of a regular grid off its edges
 _CLIP = 4.0  # times the RMS pull: a few huge ones would tie all waves together
 _STEP = 0.7  # of the even spacing: rows that follow each other more closely are a trajectory
 _SHELLS = 24
+# Residuals count as evenly spread up to this kurtosis. Gaussian ones have 3.
+_USUAL_KURTOSIS = 4.0
 _ABSORBED = 0.6  # waves for each effective degree of freedom: a wave has two, and some margin
 _SIGNIFICANT = 5.0  # standard deviations, or the log of the odds against one wave
 
@@ -35,6 +37,9 @@ class Periodogram:
     dimensions: int  #: Of the waves: D, or 1 along a trajectory.
     #: Whether the residuals hold a gradient field, beyond what noise of that curl would.
     structured: bool = False
+    #: The share of `dof` that counts as evidence of a spectrum. Residuals that gather in a small
+    #: part of the domain, as at a front that the fit missed, tie many waves together.
+    stationarity: float = 1.0
 
     def long_waves(self) -> float:
         """Return the power of the longest waves over that of all, less what chance would add."""
@@ -64,7 +69,7 @@ def residual_periodogram(
     U, roots = obs.U[:, rows], roots[:D, rows]
     pulls = (fitted[:D, rows] - obs.targets[:D, rows]) * roots
     limit = _CLIP * np.sqrt(np.vdot(pulls, pulls) / np.count_nonzero(roots))
-    pulls = pulls.clip(-limit, limit)
+    unclipped, pulls = pulls, pulls.clip(-limit, limit)
     if D == 1 or _is_trajectory(U):
         return _along_line(U, pulls, int(np.count_nonzero(roots)), edf)
     place, sides = _lattice(U)
@@ -82,8 +87,16 @@ def residual_periodogram(
     across = (np.sum(np.abs(waves) ** 2, axis=0) - along) / (D - 1)
     # Near an open edge a gradient field can follow the longest waves of curl too.
     number = np.linalg.norm(k * sides[:, None], axis=0)
-    across *= 1 + np.mean(~np.asarray(obs.periodic)) * (number**2 < edf) / np.maximum(number, 1.0)
-    return _in_shells(radius[1:], across[1:], along[1:], bins, D)
+    across *= 1 + np.mean(~np.asarray(obs.periodic)) * (number**D < edf) / np.maximum(number, 1.0)
+    shells = _in_shells(radius[1:], across[1:], along[1:], bins, D)
+    return shells and replace(shells, stationarity=_stationarity(unclipped, roots))
+
+
+def _stationarity(pulls: Array, roots: Array) -> float:
+    """Return 1 for standardised residuals that are spread evenly, and less as they gather."""
+    squares = pulls.ravel() ** 2
+    kurtosis = np.count_nonzero(roots) * (squares @ squares) / (squares.sum() ** 2 + 1e-300)
+    return float(_USUAL_KURTOSIS / max(kurtosis, _USUAL_KURTOSIS))
 
 
 def _is_trajectory(U: Array) -> bool:

@@ -11,7 +11,6 @@ from .._typing import Array, Index
 from .precision import typical
 
 _FEWEST_SAMPLES = 10  # at a point, for it to tell its own error
-_NOTABLE = 2.0  # samples that count as one
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +20,8 @@ class Repeats:
     means: Measurements
     point: Index  #: Which row of `means` each row went into.
     absolute: bool  #: Whether the errors of `means` are.
-    notes: list[str]
+    n_series: int  #: How many points had many samples.
+    inefficiency: float  #: How many samples in a row count as one independent sample.
 
 
 def average_repeats(data: Measurements, absolute: bool) -> Repeats | None:
@@ -46,13 +46,9 @@ def average_repeats(data: Measurements, absolute: bool) -> Repeats | None:
         values, variances, varies = _reduce(data.values[:, None], given, series, kept)
         known = np.isfinite(varies) or given is not None
         means = replace(means, values=values[:, 0], value_var=variances[:, 0, 0] if known else None)
-    note = (
-        f"The rows are repeated samples at {len(series)} points, and about {inefficiency:.2g} in a "
-        "row count as one. They were averaged, with errors that allow for that."
-    )
     # Single rows take their errors from the series, which are a fair guide only if they are many.
     settled = stated is not None or sum(map(len, series)) > len(kept)
-    return Repeats(means, point, settled, [note] if inefficiency > _NOTABLE else [])
+    return Repeats(means, point, settled, len(series), inefficiency)
 
 
 def _time_series(data: Measurements) -> list[Index]:

@@ -30,6 +30,7 @@ class Subject:
     title: str = ""
     inputs: Sequence[str] = ()
     read: str = ""
+    from_several_tables: bool = False
 
     @cached_property
     def points(self) -> Array:

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 from sklearn.utils import Bunch
 
 from .. import analysis
-from .._model.settings import is_hair_thin
+from .._settings.settings import is_hair_thin
 from .._typing import Array
 from .subject import Subject
 

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import exceptions
 from .._estimators.reference import measured_from
 from .._estimators.validation import check_data, check_points, innermost, labels_of
 from .._inputs.arrays import check_positive
-from .._model.fit import with_covariance
+from .._inputs.measurements import with_covariance
 from .._plots.panels import axis_names
+from .._runtime.findings import Finding, as_warnings, from_record
 from .._runtime.threads import one_blas_thread
 from .._runtime.warn import collecting
 from .._version import __version__
@@ -25,7 +25,7 @@ from .page import render
 from .pictures import draw_all
 from .subject import Subject
 from .survey import lowest_point, survey
-from .verdict import slips, verdict
+from .verdict import findings_of_inputs, verdict
 
 #: In summary.json, which also lists the files, this marks a folder as the command's own.
 MAKER = "gradspline fit"
@@ -123,15 +123,14 @@ def write_report(
     return summary
 
 
-def findings_of(model: Any) -> list[Warning]:
-    """Return the warnings that a model's fit gave."""
-    stored = getattr(model, "regressor_", model).warnings_
-    return [getattr(exceptions, kind)(message) for kind, message in stored]
+def findings_of(model: Any) -> list[Finding]:
+    """Return a model's findings. One that was saved without any has a warning that says so."""
+    return model.findings_ or [from_record(*record) for record in model.warnings_]
 
 
 def report(
     subject: Subject,
-    findings: Sequence[Warning],
+    findings: Sequence[Finding],
     zero: str,
     folder: Path | None = None,
     reword: Callable[[str], str] = str,
@@ -158,7 +157,7 @@ def report(
             for e in ("stat", "sys")
             if subject.is_sweep
         }
-    findings = [*slips(subject, findings), *findings]
+    findings = [*findings_of_inputs(subject, findings), *findings]
     grade, sentence = verdict(findings)
     inner = getattr(model, "regressor_", model)
     summary = {
@@ -174,7 +173,8 @@ def report(
         "chi2": subject.chi2,
         "dof": float(subject.best.dof_),
         "errors_given": subject.errors_given,
-        "warnings": [reword(str(finding)) for finding in findings],
+        "findings": [{"code": each.code, "severity": each.severity} for each in findings],
+        "warnings": [reword(str(warning)) for warning in as_warnings(findings)],
         "remarks": [reword(str(remark)) for remark in remarks],
         "reference_point": model.reference_point_.tolist(),
         "range": float(np.ptp(values)),

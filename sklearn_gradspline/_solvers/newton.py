@@ -21,7 +21,7 @@ class Scored(Protocol):
     """The score at one θ, with its slope and curvature."""
 
     theta: Array
-    score: float
+    criterion: float
 
     def gradient(self) -> Array:
         """Return ∂score/∂θ."""
@@ -60,7 +60,7 @@ def descend(
             other = evaluate(np.minimum(best.theta + step, upper))
         except UndeterminedFitError:
             other = best
-        gain = best.score - other.score
+        gain = best.criterion - other.criterion
         if gain < _POOR_STEP * expected:
             radius = _SHRINK * np.abs(step).max()
         elif gain > _GOOD_STEP * expected:

@@ -9,6 +9,8 @@ from .._observations.observations import Observations
 from .._typing import Array, Mask
 
 PLACEMENTS = ("uniform", "quantile", "gradient")
+#: The paper's ε: how far a node moves in the test of stability, as a share of a cell.
+NODE_MOVE = 0.1
 _BINS, _BLUR = 64, 2.5  # for the local mean of the slope, which is blurred over so many bins
 
 

@@ -16,6 +16,8 @@ from .placement import place_nodes
 
 #: The most nodes on one axis at which the smoothing is chosen, and that refinement reaches.
 MOST_NODES = 1025
+#: On more axes than this, a full spline is too coarse to be the better fit.
+MOST_BANDED_AXES = 4
 # A fourth-order penalty nearly doubles the work. It pays only where the observations and axes
 # are few enough for the surface between the points to matter.
 _FEW_OBSERVATIONS, _FEW_AXES = 20_000, 3
@@ -33,6 +35,8 @@ class Plan:
     smoothing: Array  #: NaN to choose it.
     signs: Sequence[int]
     finds_kinks: bool = False
+    solver: str = "auto"
+    swept: bool = False  #: Whether the fit is for a sweep, which has to vary and move its nodes.
 
     @property
     def automatic(self) -> list[int]:
@@ -43,6 +47,11 @@ class Plan:
     def smoothed(self) -> bool:
         """Whether there is a penalty."""
         return bool(np.any(self.smoothing != 0))
+
+    @property
+    def chooses_smoothing(self) -> bool:
+        """Whether the smoothing is automatic along every axis."""
+        return bool(np.isnan(self.smoothing).all())
 
     def counts(self, cells: int = 0) -> list[int]:
         """Return the node counts, giving automatic axes this many cells or as few as they allow."""

@@ -2,14 +2,18 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from .._observations.observations import Observations
 from .._spline.functionals import Derivative, Difference, Functional
 from .._spline.space import Space
-from .._typing import Array
+from .._typing import Array, State
+
+# The typical error of a surface is taken from differences between this many of the points.
+_TYPICAL_POINTS = 16
 
 
 class Uncertainty(ABC):
@@ -32,6 +36,10 @@ class Uncertainty(ABC):
     @abstractmethod
     def scaled(self, factor: float) -> "Uncertainty":
         """Multiply the covariance by a factor."""
+
+    @abstractmethod
+    def state(self) -> State:
+        """Return what is to be saved, apart from the space, with the name of its `kind`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +70,24 @@ class LowRank(Uncertainty):
         """Multiply the covariance by a factor."""
         return replace(self, root=self.root * np.sqrt(factor))
 
+    def state(self) -> State:
+        """Return the root, which is saved in parts if it is sparse."""
+        if not sparse.issparse(self.root):
+            return {"kind": "low rank", "root": self.root}
+        root = sparse.csr_array(self.root)
+        return {
+            "kind": "sparse",
+            "csr": (root.data, root.indices, root.indptr),
+            "shape": root.shape,
+        }
+
+    @classmethod
+    def from_state(cls, state: State, space: Space) -> Self:
+        """Rebuild a source from its `state`."""
+        if "root" in state:
+            return cls(space, state["root"])
+        return cls(space, sparse.csr_array(state["csr"], shape=state["shape"], copy=True))
+
 
 class Posterior(Uncertainty):
     """The covariance of a penalised least-squares fit, which also tells how the fit responds."""
@@ -83,3 +109,16 @@ def split_anchor(functional: Functional) -> tuple[Difference | None, Derivative 
     if single and isinstance(functional, Difference) and isinstance(functional.end, Derivative):
         return functional, functional.end
     return None, None
+
+
+def typical_differences(obs: Observations) -> Difference:
+    """Return a few differences between measured points that lie far apart."""
+    ranks = np.linspace(0, obs.U.shape[1] - 1, _TYPICAL_POINTS).astype(int)
+    start, end = np.split(obs.U[:, np.lexsort(obs.U)[ranks]], 2, axis=1)
+    return Difference(Derivative.along(start), Derivative.along(end))
+
+
+def typical_variance(sources: list[Uncertainty], obs: Observations) -> float:
+    """Return the mean variance of `typical_differences`, which is never quite zero."""
+    differences = typical_differences(obs)
+    return float(sum(source.variance(differences).mean() for source in sources)) + 1e-300

@@ -155,6 +155,24 @@ class Stack(Functional):
 
 
 @dataclass(frozen=True, eq=False)
+class Coefficients(Functional):
+    """The coefficients themselves."""
+
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def matrix(self, space: Space) -> sparse.csr_array:
+        """Return the identity."""
+        return sparse.csr_array(sparse.identity(self.size))
+
+    def apply(self, space: Space, coef: Array) -> Array:
+        """Return the coefficients as a dense array."""
+        return self.matrix(space).toarray() @ coef
+
+
+@dataclass(frozen=True, eq=False)
 class Integral(Functional):
     """The integral of S over a box, times a factor."""
 

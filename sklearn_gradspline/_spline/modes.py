@@ -52,7 +52,8 @@ class Modes:
     @cached_property
     def oblique(self) -> bool:
         """Whether z is a ridge coordinate, and not one of the axes."""
-        return bool(np.count_nonzero(self.direction) > 1)
+        is_axis = np.count_nonzero(self.direction) == 1 and self.direction.max() == 1
+        return not (is_axis and self.origin == 0)
 
     @cached_property
     def ranks(self) -> Index:

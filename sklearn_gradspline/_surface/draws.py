@@ -10,6 +10,7 @@ import numpy as np
 from .._spline.control_net import nearly_as_is_but_monotonic
 from .._spline.functionals import Derivative, Difference, Functional
 from .._spline.space import Space
+from .._spline.sparse_space import SparseSpace
 from .._typing import Array, Index, Orders
 
 
@@ -76,11 +77,16 @@ class Draws:
         return replace(self, parts=list(sums.items()))
 
     def monotonic(self, signs: Sequence[int]) -> "Draws":
-        """Make every draw rise or fall along the axes that have a sign."""
-        if not any(signs):
+        """Make every draw of a full spline rise or fall along the axes that have a sign.
+
+        A sparse surface has no control net to do that with, so its draws stay as they are.
+        """
+        if not any(signs) or isinstance(self.parts[0][0], SparseSpace):
             return self
-        finest = max((space for space, _ in self.parts), key=_richness)
-        total = reduce(add, (finest.embed(*part) for part in self.parts)).reshape(*finest.shape, -1)
+        # Micro-scale variation, the one sparse part of a full spline, is never monotonic.
+        parts = [part for part in self.parts if not isinstance(part[0], SparseSpace)]
+        finest = max((space for space, _ in parts), key=_richness)
+        total = reduce(add, (finest.embed(*part) for part in parts)).reshape(*finest.shape, -1)
         return replace(self, parts=[nearly_as_is_but_monotonic(finest, total, signs)])
 
 

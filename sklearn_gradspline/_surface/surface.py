@@ -13,9 +13,10 @@ from .._runtime.limits import require_memory
 from .._runtime.threads import one_blas_thread
 from .._solvers.uncertainty import LowRank, Uncertainty
 from .._spline.functionals import Functional
-from .._spline.space import Space, along_each
+from .._spline.space import Space
 from .._typing import Array
 from .draws import Anchor, Draws
+from .export import as_scipy
 from .support import Support
 
 _LATTICE_COPIES = 8
@@ -114,13 +115,9 @@ class Surface:
 
     def to_scipy(self) -> NdBSpline:
         """Return the same surface in the user's coordinates."""
-        axes = self.space.axes
-        _require_lattice((axis.size for axis in axes), "to_scipy")
-        space, coef = self.space.as_tensor(self.coef)
-        coef = along_each([axis.expand for axis in axes], coef.reshape(space.shape))
-        knots = tuple(self.domain.from_unit(axis.knots, d) for d, axis in enumerate(axes))
-        degrees = [axis.piece_degree for axis in axes]
-        return NdBSpline(knots, np.ascontiguousarray(coef + self.offset), degrees)
+        _require_lattice((axis.size for axis in self.space.axes), "to_scipy")
+        measured = np.zeros((0, 0)) if self.support is None else self.support.U
+        return as_scipy(self.domain, self.space, self.coef, self.offset, measured)
 
 
 def _require_lattice(counts: Iterable[int], task: str) -> None:

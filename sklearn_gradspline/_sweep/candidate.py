@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checks.diagnosis import judged
 from .._coordinates.frame import Frame
 from .._coordinates.view import SurfaceView
 from .._inputs.measurements import Measurements
-from .._model.fit import fit_as_stated
+from .._model.fit import fit_reduced
 from .._model.result import Result
-from .._model.settings import Settings, resolve
-from .._observations.observations import observe
 from .._observations.scoring import held_out_chi2
 from .._runtime.threads import one_blas_thread
+from .._settings.settings import Settings, resolve
 from .._typing import Index
 from .instability import instability
 
@@ -47,12 +45,10 @@ class Job:
         # joblib's Dask backend sends an argument once, not once per task, if it looks large.
         return sum(array.nbytes for array in self.data.arrays().values())
 
-    def fit(self, params: Params, data: Measurements, judge: bool = False) -> Result:
+    def fit(self, params: Params, data: Measurements, diagnosed: bool = False) -> Result:
         """Fit one candidate. The noise was settled for all of them beforehand."""
         settings = replace(self.settings, **{**params, "noise": "stated"})
-        setup = resolve(settings, data)
-        result = fit_as_stated(data, setup)
-        return judged(result, data, observe(data, setup.domain), setup) if judge else result
+        return fit_reduced(data, resolve(settings, data, swept=True), diagnosed)
 
 
 def try_candidate(params: Params, job: Job) -> Outcome:
@@ -63,12 +59,12 @@ def try_candidate(params: Params, job: Job) -> Outcome:
             fitted = job.fit(params, job.data)
             if fitted.dof <= 0:
                 return Outcome(failure="No degrees of freedom are left. Use fewer nodes.")
-            assert fitted.fit is not None
-            unstable = instability(fitted.fit, job.stability) if job.stability else np.nan
+            assert fitted.pilot is not None
+            unstable = instability(fitted.pilot.fit, job.stability) if job.stability else np.nan
             held_out = _cross_validate({**params, "nodes": fitted.nodes}, job)
         except ValueError as error:
             return Outcome(failure=str(error))
-    light = replace(fitted, fit=None, factors=None)
+    light = replace(fitted, pilot=None)
     return Outcome(light, fitted.chi2, fitted.dof, unstable, held_out)
 
 

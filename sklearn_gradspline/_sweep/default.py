@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.result import Result
-from .._model.settings import Setup, explicit_nodes
 from .._observations.observations import Observations
+from .._settings.settings import Setup, explicit_nodes
 from .._solvers.banded.node_counts import best_counts
 from .._solvers.placement import place_nodes
 from .._solvers.plan import Plan
-from .._solvers.sparse.fit import SparseFit
 from .._typing import Array
 from .candidate import Outcome, Params
 
@@ -22,7 +21,6 @@ _MOST_NODES = 100
 # too few nodes bias the surface, and G falls too slowly to suppress such fits.
 _TOGETHER = (0.85, 1.0, 1.15, 1.3, 1.5)
 _ALONE = (0.9, 1.1, 1.25, 1.4)
-_SPARSE = (0.7, 1.0, 1.4, 2.0)  # for a sparse fit, whose terms are chosen afresh on each
 _GRADIENT_SAVING = 0.85  # nodes that follow the slope need be fewer
 _NEGLIGIBLE = 1e-6  # an instability that is rounding
 _EVEN = 0.01  # of the axis: quantiles that are closer to even steps are those steps
@@ -37,12 +35,8 @@ def default_sweep(setup: Setup, obs: Observations, pilot: Result | None) -> list
             "estimator has explicit nodes on every axis, so there is nothing to sweep. Leave "
             "nodes=None on some axis, or pass param_grid."
         )
-    if pilot is not None and isinstance(pilot.fit, SparseFit):
-        counts = {
-            tuple(np.ceil(factor * pilot.fit.needed_nodes()).astype(int).tolist())
-            for factor in _SPARSE
-        }
-        return [{"n_nodes": own, "solver": "sparse"} for own in sorted(counts, reverse=True)]
+    if pilot is not None and pilot.pilot and (counts := pilot.pilot.fit.node_counts_to_sweep()):
+        return [{"n_nodes": own, "solver": pilot.solver} for own in counts]
     if plan.smoothed and pilot is not None:
         return _around_smoothed(setup, obs, pilot.nodes)
     candidates, distinct = [], [len(np.unique(u)) for u in obs.U]

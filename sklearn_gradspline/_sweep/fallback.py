@@ -6,12 +6,14 @@ import numpy as np
 from scipy import stats
 
 from .._inputs.measurements import Measurements
-from .._model.fit import MOST_BANDED_AXES, fit_surface
-from .._model.settings import Settings, resolve_domain
+from .._model.fit import fit_surface
 from .._observations.paths import path_order
+from .._runtime.findings import DOUBTFUL, finding, grade
+from .._settings.settings import Settings, resolve_domain
+from .._solvers.plan import MOST_BANDED_AXES
 from .._spline.functionals import Derivative, Difference
 from .._surface.support import Support
-from ..exceptions import FallbackWarning, UndeterminedFitError
+from ..exceptions import UndeterminedFitError
 from .results import NoSurvivorError, Rules
 from .run import Splits, Swept, sweep
 
@@ -20,6 +22,8 @@ _GAP = 0.02  # of the box, with no data nearby
 _FEW_POINTS = 200  # so few leave a plain spline too stiff, or free to swing, at no cost in χ²
 _POOR, _POOR_P_VALUE = 1.5, 1e-3  # χ²/dof that calls for a second opinion, if it is this unlikely
 _APART = 2.0  # times the sweep's error: how far it may lie from the smoothed fit
+# The smoothed fit's errors may be this many times the sweep's, if it has found a reason.
+_WIDER = 1.5
 _MOST_COMPARED = 200  # points
 
 
@@ -45,7 +49,7 @@ def paper_sweep(data: Measurements, paper: Settings, splits: Splits, rules: Rule
         "fits with "
         "free ends. To choose for yourself, pass an estimator."
     )
-    return replace(swept, doubts=[FallbackWarning(message), *swept.doubts])
+    return replace(swept, findings=[finding("sweep_smoothed", message), *swept.findings])
 
 
 def _unsuitable(data: Measurements, smoothed: Settings) -> str | None:
@@ -65,13 +69,17 @@ def _unsuitable(data: Measurements, smoothed: Settings) -> str | None:
 
 
 def _second_opinion(swept: Swept, data: Measurements, smoothed: Settings) -> str | None:
-    """Compare a sweep that fits poorly, or has few points, with one smoothed fit."""
+    """Compare a sweep that may be wrong with one smoothed fit, which tests the noise."""
     chi2, dof = swept.results["chi2"][swept.best], swept.results["dof"][swept.best]
     poor = chi2 > _POOR * dof and stats.chi2.sf(chi2, dof) < _POOR_P_VALUE
-    if not poor and len(np.unique(data.X[: 100 * _FEW_POINTS], axis=0)) > _FEW_POINTS:
+    few = len(np.unique(data.X[: 100 * _FEW_POINTS], axis=0)) <= _FEW_POINTS
+    # On a line a plain spline follows shared noise, so its residuals cannot show any.
+    if not (poor or few or data.X.shape[1] == 1 or not swept.independent):
         return None
     other = fit_surface(data, smoothed)
-    if other.doubts:  # the fault is in the data, and the sweep's own warnings name it
+    if (
+        grade(other.findings) == DOUBTFUL
+    ):  # the fault is in the data, and the sweep's own warnings name it
         return None
     if poor:
         return f"their χ²/dof is {chi2 / dof:.3g}"
@@ -84,4 +92,7 @@ def _second_opinion(swept: Swept, data: Measurements, smoothed: Settings) -> str
     noticeable = np.std(gaps) > 1e-6 * np.std(other.surface.value(change))
     if noticeable and apart > _APART:
         return f"they lie {apart:.2g} of their own errors from a smoothed fit"
+    wider = np.sqrt(np.mean(other.surface.variance(change)) / (np.mean(variances) + 1e-300))
+    if other.findings and wider > _WIDER:
+        return f"the noise is not as they assume, and calls for errors {wider:.2g} times as large"
     return None

@@ -59,6 +59,30 @@ def tabulate(grid: list[Params], outcomes: list[Outcome], rules: Rules) -> dict[
     return {"params": grid, **table, "stable": stable, "weight": weight, "failure": failures}
 
 
+def candidate_rows(
+    grid: list[Params], outcomes: list[Outcome], weights: Array
+) -> list[dict[str, Any]]:
+    """Return the rows of `candidates_`. A candidate that failed has no criterion."""
+    rows = []
+    for params, outcome, weight in zip(grid, outcomes, weights, strict=True):
+        row = {"solver": "", "criterion": np.nan, "edf": np.nan}
+        if outcome.fitted is not None:
+            row = max(outcome.fitted.candidates, key=lambda each: each["weight"])
+        rows.append({**row, "description": _describe(params), "weight": float(weight)})
+    return rows
+
+
+def _describe(params: Params) -> str:
+    """Name a candidate by its parameters. Explicit nodes are counted, and not listed."""
+
+    def short(name: str, value: Any) -> str:
+        if name != "nodes" or value is None:
+            return f"{name}={value}"
+        return f"{' × '.join('auto' if x is None else str(np.size(x)) for x in value)} nodes"
+
+    return ", ".join(short(name, value) for name, value in params.items())
+
+
 def _explain(failures: list[str | None], instabilities: Array, rules: Rules) -> str:
     message = f"None of the {len(failures)} candidates survived."
     if len(instabilities):

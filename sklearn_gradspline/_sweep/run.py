@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._inputs.arrays import check_option
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
-from .._model.fit import fit_prepared, prepared
+from .._model.fit import fit_reduced
+from .._model.reduce import reduce
 from .._model.result import NoiseFound, Result
-from .._model.settings import Settings, resolve, resolve_domain, resolve_reference
-from .._model.wording import noise_warning
-from .._observations.observations import observe
-from .._observations.repeats import average_repeats
+from .._observations.groups import Group
+from .._observations.observations import Observations, observe
+from .._observations.probes import Probes
+from .._runtime.findings import Finding
 from .._runtime.progress import with_progress
+from .._settings.settings import Settings, Setup, resolve, resolve_domain, resolve_reference
 from .._surface.ensemble import Ensemble
 from .._typing import Index
 from .candidate import Job, Outcome, Params, try_candidate
 from .default import default_sweep, without_outliers
-from .results import Rules, tabulate
+from .results import Rules, candidate_rows, tabulate
 
 Splits = Sequence[tuple[Index, Index]]
 
@@ -36,67 +37,78 @@ class Swept:
     results: dict[str, Any]  #: One row for each candidate.
     members: dict[int, Result]  #: The survivors, by row.
     best: int  #: The row of greatest weight.
+    candidates: list[dict[str, Any]]  #: The rows of `candidates_`.
     noise: NoiseFound
-    doubts: list[Warning]
-    notes: list[str]
-
-    @property
-    def findings(self) -> list[Warning]:
-        """The warnings, which the caller may issue."""
-        return [*self.doubts, *noise_warning(self.noise.outliers, self.notes)]
+    findings: list[Finding]
+    independent: bool  #: False if the residuals show that neighbours share their noise.
 
 
 def sweep(
     data: Measurements, base: Settings, grid: list[Params] | None, splits: Splits, rules: Rules
 ) -> Swept:
     """Fit every candidate in `grid`, or the default ones, and average those that survive."""
-    if base.noise == "auto" and (repeats := average_repeats(data, base.absolute_sigma)):
-        swept = sweep(
-            repeats.means,
-            replace(base, absolute_sigma=repeats.absolute),
-            grid,
-            _of_means(splits, repeats.point),
-            rules,
-        )
-        noise = replace(swept.noise, outliers=swept.noise.outliers[repeats.point])
-        return replace(swept, noise=noise, notes=[*repeats.notes, *swept.notes])
     domain = _shared_domain(base, grid or [{}], data)
     reference, _ = resolve_reference(base, domain, data)
     base = replace(base, bounds=domain.bounds, reference_point=reference)
-    data = prepared(data, domain, base.resampling)
-    pilot = _pilot(data, base, grid, domain)
-    n, D = data.X.shape
-    noise = NoiseFound(np.ones(data.grads.shape[1]), np.zeros(n, dtype=bool), np.zeros(D))
-    if pilot is not None:
-        data, noise = pilot.with_fitted_errors(data), pilot.noise
-        if base.finds_kinks and any(map(len, pilot.kinks)):
-            base = replace(base, kinks=pilot.kinks)
+    reduced = reduce(data, _common_setup(base, domain, data))
+    data, base = reduced.data, replace(base, absolute_sigma=reduced.setup.settings.absolute_sigma)
+    splits = splits if reduced.rows is None else _of_means(splits, reduced.rows)
+
+    first = _first_fit(data, base, grid, domain)
+    if first is not None and first.pilot is not None:
+        data = first.pilot.with_fitted_errors(data)
+        if base.finds_kinks and any(map(len, first.kinks)):
+            base = replace(base, kinks=first.kinks)
     base = replace(base, absolute_sigma=True)
     obs = observe(data, domain)
 
     job = Job(base, data, splits, rules.stability)
-    candidates = grid or default_sweep(resolve(replace(base, n_nodes="auto"), data), obs, pilot)
-    outcomes = _run(candidates, job, rules)
+    params = grid or default_sweep(resolve(replace(base, n_nodes="auto"), data), obs, first)
+    outcomes = _run(params, job, rules)
     if grid is None and rules.stability == "scaled":
         outcomes = without_outliers(outcomes)
-    results = tabulate(candidates, outcomes, rules)
+    results = tabulate(params, outcomes, rules)
     members = {
-        row: _with_pilots_findings(outcome.fitted, pilot)
+        row: _with_first_fits_errors(outcome.fitted, first)
         for row, outcome in enumerate(outcomes)
         if results["stable"][row] and outcome.fitted is not None
     }
     best = int(np.argmax(results["weight"]))
-
-    group = obs.main_group
-    if group.level != "stated":  # exact data have no noise to probe the members with
-        group = replace(group, weights=0 * group.weights)
-    probing = None if obs.shifts is not None else (replace(obs.probes, has_values=False), group)
     surfaces = [member.surface for member in members.values()]
-    ensemble = Ensemble(surfaces, results["weight"][list(members)], probing)
-    # The pilot has judged the data. If it found nothing, the best member is judged.
-    judged = pilot if pilot and pilot.findings else job.fit(candidates[best], data, judge=True)
-    doubts, notes = list(judged.doubts), list(judged.notes)
-    return Swept(ensemble, base, results, members, best, noise, doubts, notes)
+    ensemble = Ensemble(surfaces, results["weight"][list(members)], _probing(obs))
+
+    # The first fit has judged the data. If it found nothing, the best member is judged.
+    judged = first if first and first.findings else job.fit(params[best], data, diagnosed=True)
+    waves = judged.pilot.fit.periodogram if judged.pilot else None
+    independent = waves is None or waves.long_waves() < 1
+    judged = reduced.restore(replace(judged, noise=(first or judged).noise))
+    rows = candidate_rows(params, outcomes, results["weight"])
+    return Swept(
+        ensemble, base, results, members, best, rows, judged.noise, judged.findings, independent
+    )
+
+
+def _common_setup(base: Settings, domain: Domain, data: Measurements) -> Setup:
+    """Return the settings by which the data are reduced. They leave out what candidates vary."""
+    common = Settings(
+        boundary=np.where(domain.periodic, "periodic", "free").tolist(),
+        bounds=domain.bounds,
+        absolute_sigma=base.absolute_sigma,
+        resampling=base.resampling,
+        noise=base.noise,
+        names=base.names,
+    )
+    return resolve(common, data, swept=True)
+
+
+def _probing(obs: Observations) -> tuple[Probes, Group] | None:
+    """Return the noise with which the members are probed, or None if replicas do that."""
+    if obs.deviations is not None:
+        return None
+    group = obs.main_group
+    if group.level != "stated":  # Exact data have no noise to probe the members with.
+        group = replace(group, weights=0 * group.weights)
+    return replace(obs.probes, has_values=False), group
 
 
 def _of_means(splits: Splits, point: Index) -> Splits:
@@ -132,35 +144,27 @@ def _shared_domain(base: Settings, grid: list[Params], data: Measurements) -> Do
     return replace(domains[0], bounds=np.c_[boxes[..., 0].max(axis=0), boxes[..., 1].min(axis=0)])
 
 
-def _pilot(
+def _first_fit(
     data: Measurements, base: Settings, grid: list[Params] | None, domain: Domain
 ) -> Result | None:
     """Settle the noise once, if need be. Members that each did so would all have χ² = dof."""
-    stated = check_option(base.absolute_sigma, "absolute_sigma", (True, False))
     smoothed = base.smoothed(data.X.shape[1])
     if smoothed and grid is None:
-        return _fit_pilot(data, replace(base, n_nodes="auto"))
-    if stated and data.cov is not None and not (smoothed and base.noise == "auto"):
+        return fit_reduced(data, resolve(replace(base, n_nodes="auto"), data, swept=True))
+    if base.absolute_sigma and data.cov is not None and not (smoothed and base.noise == "auto"):
         return None
-    free = Settings(
-        boundary=np.where(domain.periodic, "periodic", "free").tolist(),
-        bounds=domain.bounds,
-        absolute_sigma=stated,
-        resampling=base.resampling,
+    free = replace(
+        _common_setup(base, domain, data).settings,
         noise=base.noise if smoothed else "stated",
         kinks=None if base.finds_kinks else base.kinks,
-        names=base.names,
     )
-    return _fit_pilot(data, free)
+    return fit_reduced(data, resolve(free, data, swept=True))
 
 
-def _fit_pilot(data: Measurements, settings: Settings) -> Result:
-    return fit_prepared(data, resolve(settings, data), on_grid=False)
-
-
-def _with_pilots_findings(member: Result, pilot: Result | None) -> Result:
-    if pilot is None:
+def _with_first_fits_errors(member: Result, first: Result | None) -> Result:
+    """Give a member the noise that the first fit found, and the errors that no nodes change."""
+    if first is None or first.pilot is None:
         return member
-    uncertainty = [*member.surface.uncertainty, *pilot.systematic]
-    noise = replace(pilot.noise, scale=member.noise.scale)
+    uncertainty = [*member.surface.uncertainty, *first.pilot.systematic]
+    noise = replace(first.noise, scale=member.noise.scale)
     return replace(member, surface=replace(member.surface, uncertainty=uncertainty), noise=noise)

@@ -27,9 +27,11 @@ SAVED = Path(__file__).parents[1] / "saved"
 NAMES = ["default", "replicas", "periodic", "dense", "search", "search_replicas", "transformed"]
 NEW_IN_2 = ["kink", "few", "pieces", "grid", "masked_grid", "search_probes"]
 NEW_IN_3 = ["terms", "ridges"]
-ALL = NAMES + NEW_IN_2 + NEW_IN_3
+NEW_IN_4 = ["path", "idle", "microscale"]
+ALL = NAMES + NEW_IN_2 + NEW_IN_3 + NEW_IN_4
 FIXTURES = [(1, name) for name in NAMES] + [(2, name) for name in NAMES + NEW_IN_2]
 FIXTURES += [(3, name) for name in ["default", "search", "transformed", *NEW_IN_3]]
+FIXTURES += [(4, name) for name in ["default", "search", "transformed", *NEW_IN_4]]
 
 
 def make_newer(name):
@@ -56,8 +58,23 @@ def make_newer(name):
     return hard.attempt(case, n_nodes=n_nodes, bounds=[(0, 1)] * 2).model
 
 
+def make_reduced(name):
+    """Fit one small model with each kind of space that format 4 added. Each has a finding."""
+    rng, params = np.random.default_rng(0), {}
+    X = np.linspace(0, 1, 16)[:, None] ** [1, 2] if name == "path" else points(4, 100, seed=1)
+    G = wave(X)[1] if name == "path" else np.cos(3 * X) * [1, 0, 0, 0]
+    if name == "microscale":
+        X = points(3, 40, seed=1)
+        G, params = 2 * X, {"solver": "sparse", "n_nodes": 2}
+    G = rng.normal(G, 0.05) + 50 * (np.arange(len(G)) == 7)[:, None]
+    case = Bunch(X=X, grads=G, cov=None if params else 0.05**2, truth=X[:, 0])
+    return hard.attempt(case, bounds=[(0, 1)] * X.shape[1], **params).model
+
+
 def make(name):
     """Fit one small model of each kind that the format has to hold."""
+    if name in NEW_IN_4:
+        return make_reduced(name)
     if name in NEW_IN_3:
         count, noise, n_nodes = (6, 0.01, 10) if name == "terms" else (300, 0.3, 3)
         X = points(m=count, seed=1)
@@ -97,13 +114,14 @@ def make(name):
 
 
 def answers(model):
-    P = points(m=10)
+    D = model.n_features_in_
+    P = points(D, m=10)
     results = [
         model.predict(P, True),
         model.predict_gradient(P, True),
         model.integrate(return_std=True),
     ]
-    results.append(np.array(model.predict(points(m=600), True))[:, :5])
+    results.append(np.array(model.predict(points(D, m=600), True))[:, :5])
     return np.hstack([np.reshape(result, (2, -1)) for result in results])
 
 
@@ -143,7 +161,10 @@ def test_every_format_still_loads(name, version):
         assert_close(actual, desired, 1e-7)
     assert set(vars(model)) == set(vars(make(name)))
     assert repr(clone(model)) == repr(model)
-    assert np.isfinite(model.sample_y(points(m=3), 2)).all()
+    assert np.isfinite(model.sample_y(points(model.n_features_in_, m=3), 2)).all()
+    assert f"χ² = {model.chi2_:.5g}" in model.summary()
+    assert model.candidates_["weight"].sum() == pytest.approx(float(version >= 4))
+    assert [each.code for each in model.findings_] == ["outliers"] * (name in NEW_IN_4)
 
 
 def test_the_present_format_has_fixtures():

@@ -87,7 +87,7 @@ def test_bad_data(estimator, change, message):
         ({"n_nodes": {3: 12, 4: 5}}, "n_nodes is a dict"),
         ({"n_nodes": {3, 4}}, "n_nodes is a set"),
         ({"extrapolate": True}, "extrapolate"),
-        ({"reference_point": [2, 0]}, "reference_point"),
+        ({"reference_point": [20, 0]}, "reference_point"),
         ({"reference_value": np.nan}, "reference_value"),
         ({"n_nodes": 12, "smoothing": 0}, "120 observations, fewer than the 195 parameters"),
     ],

@@ -75,8 +75,8 @@ def test_a_free_energy_starts_at_its_lowest_minimum(tmp_path, model):
     [
         (1, {}, "good", "χ²/dof"),
         (0.3, {}, "corrected", "widened"),
-        (1e-3, {}, "doubtful", "Check the units"),
-        (100, {}, "doubtful", "too large"),
+        (1e-3, {}, "doubtful", "too much to correct"),
+        (100, {}, "corrected", "too large"),
         (1, {"boundary": "periodic", "bounds": [(0, 360)] * 2}, "doubtful", "look like radians"),
     ],
 )

@@ -18,7 +18,7 @@ from sklearn_gradspline import (
 from sklearn_gradspline._inputs.domain import Domain
 from sklearn_gradspline._inputs.measurements import check_measurements
 from sklearn_gradspline._observations.observations import observe
-from sklearn_gradspline._solvers.sparse import design, evidence
+from sklearn_gradspline._solvers.sparse import design, evidence, moments
 from sklearn_gradspline._solvers.sparse.prior import Prior
 from sklearn_gradspline._solvers.sparse.ridges import ridge
 from sklearn_gradspline._spline.axis import Axis
@@ -81,14 +81,14 @@ def test_against_a_dense_twin(kind, dual, monkeypatch):
     H = np.eye(space.size) + A.T @ W @ A
     w = np.linalg.solve(H, A.T @ W @ y)
     assert_close(best.coef, best.posterior.spreads * w, 1e-6)
-    assert best.score == pytest.approx(y @ W @ (y - A @ w) + np.linalg.slogdet(H)[1])
+    assert best.criterion == pytest.approx(y @ W @ (y - A @ w) + np.linalg.slogdet(H)[1])
     assert_close(
         design.variances(obs.probes, space, best.posterior.matrix()).ravel(),
         np.diag(A @ np.linalg.solve(H, A.T)),
         1e-5,
     )
     step = 1e-5 * rng.normal(size=len(theta))
-    up, down = (evidence.Iterate(problem, obs, theta + s).score for s in (step, -step))
+    up, down = (evidence.Iterate(problem, obs, theta + s).criterion for s in (step, -step))
     assert best.gradient() @ step == pytest.approx((up - down) / 2, rel=1e-3)
 
 
@@ -199,14 +199,13 @@ def test_the_solver_can_be_chosen_or_is_refused():
     model = GradientSplineRegressor(solver="sparse").fit(*small)
     assert_close(model.to_scipy()(small[0]), model.predict(small[0]), 1e-4)
     for params, message in (
-        ({"solver": "sparse", "monotonic_cst": 1}, "cannot hold monotonic_cst"),
         ({"solver": "sparse", "smoothing": 0}, "smoothing='auto'"),
         ({"solver": "grid"}, "solver='grid' cannot"),
     ):
         with pytest.raises(ValueError, match=message):
             GradientSplineRegressor(**params).fit(*small)
     with pytest.raises(ValueError, match="only the sparse solver"):
-        GradientSplineRegressor(monotonic_cst=1).fit(*draw(springs, 9, 30, 0.1))
+        GradientSplineRegressor(smoothing=1e-4).fit(*draw(springs, 9, 30, 0.1))
 
 
 def test_analysis_without_a_lattice():
@@ -234,3 +233,45 @@ def test_analysis_without_a_lattice():
     assert np.linalg.norm(model.predict_gradient([path.saddle])) < 0.1
     batch = analysis.suggest_points(model, 3)
     assert batch.std[-1] < batch.std_now
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.NoiseWarning")
+@pytest.mark.parametrize("D", [4, 7])
+def test_a_monotonic_constraint_that_binds(D):
+    def function(X):
+        return np.maximum(X[..., 0].real - 0.5, 0) * (X[..., 0] - 0.5) ** 2 + np.sin(
+            X[..., 1:]
+        ).sum(-1)
+
+    X, fresh = points(D, 150), np.clip(1.4 * points(D, 20_000, seed=1) - 0.2, 0, 1)
+    G = np.random.default_rng(0).normal(gradient(function, X), 0.1)
+    free = regressor(D).fit(X, G, 0.01)
+    model = regressor(D, monotonic_cst=[1] + [0] * (D - 1)).fit(X, G, 0.01)
+    assert free.predict_gradient(fresh)[:, 0].min() < -0.005
+    assert model.predict_gradient(fresh)[:, 0].min() > -1e-4
+    errors = [np.std(each.predict(fresh) - function(fresh)) for each in (model, free)]
+    assert errors[0] < 1.3 * errors[1]
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("kind", ["variances", "blocks", "directions", "values"])
+def test_moments_give_the_sums_over_the_points(kind, periodic):
+    rng, U = np.random.default_rng(0), points(3, 700).T
+    cov = (
+        np.eye(3) + 0.3 + np.zeros((700, 1, 1)) if kind == "blocks" else rng.uniform(1, 2, (700, 3))
+    )
+    more = {
+        "directions": {"directions": rng.normal(size=(700, 3, 3))},
+        "values": {"values": rng.normal(size=700)},
+    }
+    data = check_measurements(U.T, rng.normal(size=(700, 3)), cov, **more.get(kind, {}))
+    rings = np.array([False, periodic, False])
+    obs = observe(data, Domain(np.tile([0.0, 1.0], (3, 1)), rings))
+    kinds = [AxisKind(3, "periodic" if ring else "free") for ring in rings]
+    axes = [Axis(np.linspace(0, 1, 129), kind) for kind in kinds]
+    terms = np.argwhere(np.ones((5, 5, 3)))
+    space = SparseSpace(list(map(Modes.of, axes, np.eye(3))), terms[terms.sum(axis=1) < 7])
+    for group, (A, y) in zip(obs.groups, design.whitened(obs, space), strict=True):
+        gram, rhs = moments.normal_equations(obs, group, space)
+        assert_close(gram, A.T @ A, 1e-4)
+        assert_close(rhs, y @ A, 1e-4)

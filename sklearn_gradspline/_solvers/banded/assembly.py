@@ -1,8 +1,6 @@
 """The normal equations of χ² = Σ rᵀ W r, with r = A c - y."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import sparse
@@ -48,7 +46,7 @@ class Assembler:
             (g, a, b): column
             for g, group in enumerate(obs.groups)
             if self._is_local(group)
-            for a, b, column in _columns(obs, group)
+            for a, b, column in obs.weight_columns(group)
         }
         if not columns:
             return
@@ -87,24 +85,6 @@ class Assembler:
             else:
                 grams[g] += term if a == b else term + space.transpose(term)
         return [Normal(*parts) for parts in zip(grams, rhs, self._squares, strict=True)]
-
-
-def _columns(obs: Observations, group: Group) -> Iterator[tuple[int, int | None, Array]]:
-    """Yield the (n,) entries of W y and of W's upper triangle, with the channels turned to axes."""
-    weighted, weights = group.weigh(obs.targets[group.channels]), group.weights
-    first = group.channels.start if group.measures_slopes else len(obs.U)
-    if group.measures_slopes and obs.probes.directions is not None:
-        first, directions = 0, obs.probes.directions[:, group.channels]
-        weighted = np.einsum("iad,ai->di", directions, weighted)
-        pulled = weights[..., None] * directions if weights.ndim == 2 else weights @ directions
-        weights = np.einsum("iad,iae->ide", directions, pulled)
-    for a, column in enumerate(weighted):
-        yield first + a, None, column
-    for a, b in combinations_with_replacement(range(len(weighted)), 2):
-        if weights.ndim == 3:
-            yield first + a, first + b, weights[:, a, b]
-        elif a == b:
-            yield first + a, first + a, weights[:, a]
 
 
 def _through_design(obs: Observations, group: Group, space: Space) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -11,7 +12,7 @@ from ..._observations.observations import Observations
 from ..._runtime.threads import one_blas_thread
 from ..._spline.functionals import Derivative, Difference, Functional
 from ..._spline.space import MANY_POINTS, Space
-from ..._typing import Array
+from ..._typing import Array, State
 from ..uncertainty import Posterior, split_anchor
 from .assembly import Assembler
 from .cholesky import Cholesky
@@ -23,7 +24,7 @@ _CANCELLED = 1e-3
 # Shares of H's diagonal that make a singular part of H positive definite, in the order of trial.
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 _ONLY_ROUNDING = 1e-9  # of H: a part that is smaller holds no penalty
-_STEP = 1e-3  # t, in `beyond_replicas`
+_STEP = 1e-3  # t, in `unreplicated`
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,15 @@ class Banded(Posterior):
     def scaled(self, factor: float) -> "Banded":
         """Multiply the covariance by a factor."""
         return replace(self, precisions=[(factor * w, H) for w, H in self.precisions])
+
+    def state(self) -> State:
+        """Return the weights and the stencils."""
+        return {"kind": "banded", "precisions": self.precisions}
+
+    @classmethod
+    def from_state(cls, state: State, space: Space) -> Self:
+        """Rebuild a source from its `state`."""
+        return cls(space, state["precisions"])
 
     def respond(self, forces: Array) -> Array:
         """Return the (size, r) changes of the coefficients, for changes of Aᵀ W y."""
@@ -137,7 +147,7 @@ class Banded(Posterior):
         return variance
 
 
-def beyond_replicas(solution: Solution) -> list[tuple[float, Array]]:
+def unreplicated(solution: Solution) -> list[tuple[float, Array]]:
     """Return the covariance that replicas of the gradients do not carry.
 
     That is H⁻¹ E H⁻¹, where E is the part of H from the penalty and from measured values. It is

@@ -141,7 +141,7 @@ class Iterate:
         tuning, self._slopes = evidence.unpack(theta)
         self.solution = solution = Solution(evidence.problem, tuning)
         self._misfits = tuning.scales * solution.chi2
-        self.score = float(
+        self.criterion = float(
             self._misfits.sum()
             - evidence.counts @ np.log(tuning.scales)
             + solution.log_det
@@ -150,7 +150,7 @@ class Iterate:
         if solution.penalty is not None:
             self._prior = factorise_prior(solution.penalty)
             energy, self._roughness = solution.penalty.energy(solution.coef)
-            self.score += energy - self._prior.log_det
+            self.criterion += energy - self._prior.log_det
 
     def gradient(self) -> Array:
         """Return ∂score/∂θ."""

@@ -46,7 +46,7 @@ def average_over_weights(solution: Solution) -> Average | None:
     dof = obs.count - solution.edf
     estimated = all(group.level in ("unknown", "relative") for group in obs.groups)
     small = dof < _FEW_DOF and space.size <= _MOST_COEFFICIENTS
-    if not (estimated and small) or obs.has_values or obs.shifts is not None:
+    if not (estimated and small) or obs.has_values or obs.deviations is not None:
         return None
     tuning = solution.tuning
     noise = np.sqrt(np.mean(1 / (tuning.scales * obs.mean_weights)) / obs.signal)

@@ -1,34 +1,38 @@
 """The banded solver's `Fit`: a full tensor-product spline on adaptive nodes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy.stats import gmean
 
 from ..._observations.observations import Observations
+from ..._observations.periodogram import Periodogram
+from ..._runtime.findings import Finding, finding
 from ..._runtime.threads import one_blas_thread
 from ..._spline.axis import Axis, with_kinks
 from ..._spline.functionals import orders_along
 from ..._spline.space import Space, along, along_each
 from ..._typing import Array, Index
-from ...exceptions import ResolutionWarning
-from ..kinks import Kink, SlopeProfile, find_kink
+from ..kink_search import SlopeProfile, find_kink
+from ..kinks import Kink
 from ..levels import dispersions
-from ..plan import MOST_NODES, Plan, require_noise_estimate
-from ..protocol import LinearFit
+from ..plan import MOST_BANDED_AXES, MOST_NODES, Plan, require_noise_estimate
+from ..protocol import Alternative, Fit, Spline
+from ..trapezoid import disagreement_with_paths
 from ..uncertainty import LowRank, Uncertainty
 from .cell_needs import evened
-from .errors import Banded, beyond_replicas
+from .errors import Banded, unreplicated
 from .evidence import Iterate
 from .few_points import Average, average_over_weights
 from .monotonic import make_monotonic
 from .node_counts import best_counts
+from .perturbation import with_moved_nodes
 from .problem import Problem, Solution, Tuning
-from .refinement import first_space, fit_on_nodes, next_space, second_space
+from .refinement import Step, first_space, fit_on_nodes, next_space, second_space
 from .tuning import precision_for, tune
 
 _IMPROVEMENT = 1.0  # in the score: less, and refinement stops
@@ -42,6 +46,23 @@ _CHEAP_WORK = 3e7  # beyond it, data without noise are not followed any further
 _COSTLY_WORK = 3e8
 _MOST_KINKS = 6
 _STIFF_NODES = 7
+# A fit with fewer effective degrees of freedom than this share of the observations is too stiff to
+# swing between them.
+_COULD_SWING = 0.3
+# The penalty on a fit that swings, for each observation. It exceeds what a fit can gain by meeting
+# an observation to the precision of the arithmetic.
+_PENALTY_OF_SWINGS = 40.0
+# The bins of slopes that prove a kink may be this many times narrower than the points' spacing.
+_BINS_PER_SPACING = 4
+# On more axes than this, automatic nodes would leave little more than straight lines.
+_MOST_AUTOMATIC_AXES = MOST_BANDED_AXES + 2
+
+
+def refusal(obs: Observations, plan: Plan) -> str | None:
+    """Return why the banded solver should not be left to make this fit, or None if it can."""
+    if plan.solver == "auto" and plan.automatic and len(obs.U) > _MOST_AUTOMATIC_AXES:
+        return "the axes are too many for a full spline"
+    return None
 
 
 def fit_banded(obs: Observations, plan: Plan) -> "BandedFit":
@@ -71,25 +92,26 @@ def _least_squares(obs: Observations, plan: Plan) -> Solution:
 
 
 @dataclass(eq=False)
-class BandedFit(LinearFit):
+class BandedFit(Fit):
     """Penalised least squares on one space, and how far the search for its nodes has come."""
 
-    solver, bends = "banded", True
+    solver = "banded"
+    adapts_locally = True
 
     best: Iterate | Solution  #: A bare solution was not tuned on these nodes, and has no score.
     plan: Plan
     thinnable: Sequence[int] = ()  #: The automatic axes that have never needed more nodes.
     growing: bool = True  #: Whether the last refinement paid.
-    kinks: Sequence[Kink] = ()
+    found_kinks: Sequence[Kink] = ()
 
     def __post_init__(self) -> None:
         self._likeliest = self.best.solution if isinstance(self.best, Iterate) else self.best
         self.obs, self.space = self._likeliest.obs, self._likeliest.space
 
-    @cached_property
+    @property
     def solution(self) -> Solution:
-        """The solution that allows for the doubt in the smoothing."""
-        return self.best.hedged() if isinstance(self.best, Iterate) else self.best
+        """The solution for the most likely smoothing."""
+        return self._likeliest
 
     @cached_property
     def coef(self) -> Array:
@@ -111,17 +133,29 @@ class BandedFit(LinearFit):
         return dispersions(self.obs, self.scales, precision_for(self.plan.smoothed))
 
     @property
-    def score(self) -> float:
+    def criterion(self) -> float:
         """The restricted likelihood, with the price of any kinks."""
         if not isinstance(self.best, Iterate):
             return float(self.scales @ self.best.chi2)
-        return self.best.score - _KINK_REBATE * len(self.kinks)
+        return self.best.criterion - _KINK_REBATE * len(self.kinks)
+
+    @cached_property
+    def penalty(self) -> float:
+        """The penalty on nodes of our own choice that let the spline swing between the points."""
+        could_swing = bool(self.plan.automatic) and self.edf > _COULD_SWING * self.obs.count
+        swings = could_swing and disagreement_with_paths(self)
+        return _PENALTY_OF_SWINGS * self.obs.count if swings else 0.0
 
     @property
     def edf(self) -> float:
         """The effective degrees of freedom."""
         with self._threads():
             return self._likeliest.edf
+
+    @property
+    def kinks(self) -> Sequence[Kink]:
+        """The kinks that were found."""
+        return self.found_kinks
 
     @property
     def costly(self) -> bool:
@@ -135,7 +169,7 @@ class BandedFit(LinearFit):
         with one_blas_thread(problem.space.layout.cost.small):
             return replace(self, best=tune(problem, self.plan.smoothing, start), **changes)
 
-    def reweighed(self, obs: Observations) -> "BandedFit":
+    def reweighted(self, obs: Observations) -> "BandedFit":
         """Tune again on the same nodes."""
         if not isinstance(self.best, Iterate):
             return fit_banded(obs, self.plan)
@@ -143,58 +177,83 @@ class BandedFit(LinearFit):
         problem = self._likeliest.problem.of(obs) if same else Problem(obs, self.space)
         return self._tuned(problem, self._likeliest.tuning, growing=self.growing or not same)
 
-    def refined(self) -> "BandedFit | None":
-        """Halve the cells that need it, for as long as the score falls."""
+    def retuned(self, obs: Observations) -> "BandedFit":
+        """Tune on the same nodes, starting from smoothing that is the same along each axis."""
+        if not (isinstance(self.best, Iterate) and self.plan.chooses_smoothing):
+            return self.reweighted(obs)
+        return self._tuned(Problem(obs, self.space), None, growing=True)
+
+    @cached_property
+    def _next_step(self) -> Step | None:
+        """The nodes to try next, or None if they are not this fit's to choose."""
         if not (self.plan.automatic and self.plan.smoothed and isinstance(self.best, Iterate)):
             return None
         if self.noiseless and self.space.layout.cost.work > _CHEAP_WORK:
             return None
-        step = next_space(
-            self._likeliest, self.plan.automatic if self.growing else [], self.thinnable
-        )
-        self.resolved = step.resolved
-        if step.space is self.space:
+        growing_axes = self.plan.automatic if self.growing else []
+        return next_space(self._likeliest, growing_axes, self.thinnable)
+
+    @property
+    def resolved(self) -> bool:
+        """False if more nodes are needed than the budget allows."""
+        return self._next_step is None or self._next_step.resolved
+
+    def refined(self) -> "BandedFit | None":
+        """Halve the cells that need it, for as long as the criterion falls."""
+        step = self._next_step
+        if step is None or step.space is self.space:
             return None
         thinnable = [d for d in self.thinnable if d not in step.grown]
         other = self._tuned(Problem(self.obs, step.space), step.start, thinnable=thinnable)
         if not step.grown:
-            return other if other.score < self.score + _HARM else None
-        other.growing = other.score < self.score - _IMPROVEMENT
-        return other
+            return other if other.criterion < self.criterion + _HARM else None
+        return replace(other, growing=other.criterion < self.criterion - _IMPROVEMENT)
 
-    def rivals(self) -> Iterator["BandedFit"]:
-        """Yield a fit with one more kink."""
-        plan, obs = self.plan, self.obs
-        if not (plan.automatic and np.isnan(plan.smoothing).all()):
+    def alternatives(self) -> Iterator[Alternative]:
+        """Yield a fit with one more kink, and one on far finer nodes if detail seems missing."""
+        plan = self.plan
+        if not (plan.automatic and plan.chooses_smoothing):
             return
         if plan.finds_kinks and len(self.kinks) < _MOST_KINKS and (kink := self._next_kink()):
-            kinked, d = plan.with_kink(kink.axis, kink.position), kink.axis
-            grids = list(self.space.grids)
-            grids[d] = with_kinks(grids[d], kinked.kinds[d].kinks)
-            space = Space(list(map(Axis, grids, kinked.kinds_for(obs))))
-            changes = {"plan": kinked, "kinks": [*self.kinks, kink], "growing": True}
-            yield self._tuned(Problem(obs, space), evened(self._likeliest, space, d), **changes)
+            yield Alternative(
+                f"a kink on axis {kink.axis}", partial(self._with_kink, kink), proven=kink.proven
+            )
+        if self.noiseless or self.periodogram is None or not self.periodogram.structured:
+            return
+        if (space := second_space(self.obs, plan, self.space)) is not None:
+            yield Alternative("far finer nodes", partial(self._restarted, space), finer=True)
 
-    def restarted(self, weighed: Callable[[], Observations]) -> "BandedFit | None":
-        """Start again on far finer nodes, if the residuals hold a gradient field."""
-        plan, waves = self.plan, self.periodogram
-        automatic = plan.automatic and np.isnan(plan.smoothing).all()
-        if not automatic or self.noiseless or waves is None or not waves.structured:
-            return None
-        if (space := second_space(self.obs, plan, self.space)) is None:
-            return None
-        return self._tuned(Problem(weighed(), space), None, thinnable=plan.automatic, growing=True)
+    def _with_kink(self, kink: Kink, obs: Observations) -> "BandedFit":
+        plan = self.plan.with_kink(kink.axis, kink.position)
+        grids = list(self.space.grids)
+        grids[kink.axis] = with_kinks(grids[kink.axis], plan.kinds[kink.axis].kinks)
+        space = Space(list(map(Axis, grids, plan.kinds_for(obs))))
+        start = evened(self._likeliest, space, kink.axis)
+        kinks = [*self.kinks, kink]
+        return self._tuned(Problem(obs, space), start, plan=plan, found_kinks=kinks, growing=True)
+
+    def _restarted(self, space: Space, obs: Observations) -> "BandedFit":
+        """Tune afresh on a space, and refine it before any residual can pass for noise."""
+        fit = self._tuned(Problem(obs, space), None, thinnable=self.plan.automatic, growing=True)
+        while not fit.costly and (finer := fit.refined()):
+            fit = finer
+        return fit
 
     def _next_kink(self) -> Kink | None:
         obs = self.obs
         if obs.probes.directions is not None or obs.dense:
             return None
         found, weights = [], obs.precisions(slice(None), self.scales)
+        # A dispersion that was estimated may be the very lack of fit that a kink would remove.
+        least_noise = obs.main_group.absolute / float(self.dispersions[0])
         for d in self.plan.automatic:
-            rows = np.flatnonzero(weights[d])
+            if not len(rows := np.flatnonzero(weights[d])):
+                continue
             slopes = obs.targets[d, rows] - self._across(d, rows)
             profile = SlopeProfile.of(obs.U[d, rows], slopes, weights[d, rows], obs.signal)
-            found += [find_kink(d, profile, self.space.axes[d].kind)]
+            # Of n scattered points, about n^(1 - 1/D) lie within one spacing of a plane.
+            least_size = len(profile.lines) / len(rows) ** (1 / len(obs.U)) / _BINS_PER_SPACING
+            found += [find_kink(d, profile, self.space.axes[d].kind, least_noise, least_size)]
         return max(filter(None, found), key=lambda kink: kink.gain, default=None)
 
     def _across(self, d: int, rows: Index) -> Array | float:
@@ -212,6 +271,14 @@ class BandedFit(LinearFit):
         coarse = Space([*space.axes[:d], stiff, *space.axes[d + 1 :]])
         return coarse.evaluate(varying, U, [orders_along(len(U), d)])[0]
 
+    def finished(self) -> "BandedFit":
+        """Return the fit that allows for the uncertainty of the smoothing."""
+        if not isinstance(self.best, Iterate):
+            return self
+        return FinishedFit(
+            self.best, self.plan, self.thinnable, self.growing, self.kinks, searched=self
+        )
+
     def fitted_variances(self, rows: Index) -> Array:
         """Return the (channels, rows) variances of the fitted observations."""
         with self._threads():
@@ -224,18 +291,17 @@ class BandedFit(LinearFit):
 
     @cached_property
     def _average(self) -> Average | None:
-        automatic = np.isnan(self.plan.smoothing).all() and not any(self.plan.signs)
+        automatic = self.plan.chooses_smoothing and not any(self.plan.signs)
         return average_over_weights(self.solution) if automatic else None
 
     def noise_factor(self) -> float:
         """Return the mean noise level over the most likely one."""
         return self._average.noise_factor if self._average else 1.0
 
-    def uncertainty(self) -> list[Uncertainty]:
+    def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
         """Return the posterior, with the doubt of any constraint."""
         solution, space = self.solution, self.space
-        replicated = self.obs.shifts is not None
-        precisions = beyond_replicas(solution) if replicated else [(1.0, solution.precision)]
+        precisions = unreplicated(solution) if beyond_replicas else [(1.0, solution.precision)]
         sources: list[Uncertainty] = [Banded(space, precisions)] if precisions else []
         if self._average:
             sources = [LowRank(space, self._average.root)]
@@ -256,11 +322,44 @@ class BandedFit(LinearFit):
             result.append(gmean(local, weights=np.diff(grid)) if local.all() else 0.0)
         return np.array(result)
 
-    def doubts(self) -> list[Warning]:
-        """Say if the automatic nodes ran out of room."""
-        message = (
-            f"The automatic nodes stopped at {list(self.space.layout.cost.counts)} for reasons of "
-            "cost, and the data may hold finer detail, which the errors leave out. Set n_nodes or "
-            "nodes yourself, or fit a smaller region or fewer axes."
-        )
-        return [] if self.resolved else [ResolutionWarning(message)]
+    def findings(self) -> list[Finding]:
+        """Say if the automatic nodes ran out of room, or if the surface swings between points."""
+        found = disagreement_with_paths(self)
+        if not self.resolved:
+            counts = list(self.space.layout.cost.counts)
+            message = (
+                f"The automatic nodes stopped at {counts} for reasons of cost, and the data may "
+                "hold finer detail, which the errors leave out. Set n_nodes or nodes yourself, or "
+                "fit a smaller region or fewer axes."
+            )
+            found.insert(0, finding("unresolved", message, n_nodes=counts))
+        return found
+
+    def perturbed(self) -> Iterator[Iterator[Spline]]:
+        """Yield, for each axis, the refits with one of its nodes moved."""
+        for d in range(len(self.space.axes)):
+            refits = (BandedFit(moved, self.plan) for moved in with_moved_nodes(self.solution, d))
+            yield ((refit.space, refit.coef) for refit in refits)
+
+
+@dataclass(eq=False)
+class FinishedFit(BandedFit):
+    """A fit whose prior is averaged over the uncertainty of its smoothing, as it is reported."""
+
+    searched: BandedFit = field(kw_only=True)  #: The same with the most likely smoothing.
+
+    @cached_property
+    def solution(self) -> Solution:
+        """The solution for the averaged prior."""
+        assert isinstance(self.best, Iterate)
+        return self.best.hedged()
+
+    @property
+    def resolved(self) -> bool:
+        """As the search found it."""
+        return self.searched.resolved
+
+    @cached_property
+    def periodogram(self) -> Periodogram | None:
+        """That of the search, which hardly differs."""
+        return self.searched.periodogram

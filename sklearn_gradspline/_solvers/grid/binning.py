@@ -1,8 +1,8 @@
 """A smooth surface on many pixels: bin the slopes, and give them to the banded solver."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from dataclasses import replace
+from functools import cache
 from math import comb
 
 import numpy as np
@@ -13,11 +13,9 @@ from ..._observations.observations import Observations
 from ..._observations.probes import Probes
 from ..._typing import Array, Mask
 from ..banded.fit import fit_banded
-from ..banded.problem import Problem, Solution
-from ..banded.tuning import first_guess
+from ..banded.trial import trial_fit
+from ..plan import Plan
 from ..protocol import Fit
-from ..uncertainty import Uncertainty
-from .fit import GridFit
 from .least_squares import LeastSquares
 from .steps import DIFFERENCES, block_sums
 
@@ -34,9 +32,8 @@ _FEWEST_DIFFERENCES = 20
 _PILOT_CELLS = 0.6  # for each of the blocks that showed the surface to be smooth
 
 
-def _smooth_blocks(fit: GridFit) -> int | None:
+def _smooth_blocks(grid: LeastSquares, levels: Array) -> int | None:
     """Return the fewest blocks along an axis that hold all of the surface, if it is smooth."""
-    grid = fit.grid
     trials = _TRIAL_BLOCKS.get(len(grid.image.shape), ())
     if grid.image.periodic.any():  # the banded solver is then far slower
         trials = trials[:1]
@@ -45,7 +42,7 @@ def _smooth_blocks(fit: GridFit) -> int | None:
     # Unless the grid is small, a surface that needs a node at every pixel is too much for a band.
     longest = max(grid.image.shape)
     trials = tuple(b for b in trials if 2 * b <= longest or longest <= _SMALL_SIDE)
-    roughness = cache(lambda blocks: _roughness(grid, fit.levels, blocks))
+    roughness = cache(lambda blocks: _roughness(grid, levels, blocks))
     if not trials or not roughness(_TRIAL_BLOCKS[len(grid.image.shape)][-1]) <= _FADING:
         return None
     if roughness(trials[0]) < _UNSEEN:
@@ -88,55 +85,27 @@ def _roughness(grid: LeastSquares, levels: Array, blocks: int) -> float:
     return float(np.mean(np.concatenate(ratios))) - 1
 
 
-@dataclass(eq=False)
-class BinnedFit(GridFit):
-    """A grid fit whose surface is a banded fit of block means."""
+def fit_blocks(grid: LeastSquares, levels: Array, plan: Plan) -> Fit | None:
+    """Return a banded fit of block means, if it misses nothing that the pixels show.
 
-    solver = "banded"
-
-    blocks: Fit
-
-    def __post_init__(self) -> None:
-        self.space = self.blocks.space
-
-    @cached_property
-    def coef(self) -> Array:
-        """The banded fit's coefficients."""
-        return self.blocks.coef
-
-    @property
-    def edf(self) -> float:
-        """The banded fit's effective degrees of freedom."""
-        return self.blocks.edf
-
-    def uncertainty(self) -> list[Uncertainty]:
-        """Return the banded fit's."""
-        return self.blocks.uncertainty()
-
-    def smoothing(self) -> Array:
-        """Return the banded fit's."""
-        return self.blocks.smoothing()
-
-
-def coarsened(fit: GridFit) -> GridFit:
-    """Return the fit on few adaptive nodes, if those miss nothing that the pixels show."""
-    if not (count := _smooth_blocks(fit)):
-        return fit
-    blocks = fit_banded(_binned(fit, count), fit.plan)
+    `levels` are those of the noise in each shell of wavelengths.
+    """
+    if not (count := _smooth_blocks(grid, levels)):
+        return None
+    blocks = fit_banded(_binned(grid, levels[0], plan, count), plan)
     while finer := blocks.refined():
         blocks = finer
-    heights = blocks.space.on_lattice(blocks.coef, fit.lattice.lines())
-    if not fit.grid.explained_by(heights, fit.levels):
-        return fit
-    return BinnedFit(fit.obs, fit.plan, fit.lattice, fit.grid, blocks)
+    blocks = blocks.finished()
+    heights = blocks.space.on_lattice(blocks.coef, grid.image.lines())
+    return blocks if grid.explained_by(heights, levels) else None
 
 
-def _binned(fit: GridFit, blocks: int) -> Observations:
+def _binned(grid: LeastSquares, level: float, plan: Plan, blocks: int) -> Observations:
     """Return the slope at the centre of each block of pixels.
 
     That is the block's mean, less what a rough first fit says the averaging has changed.
     """
-    grid, image = fit.grid, fit.grid.image
+    image = grid.image
     D, steps = len(image.shape), np.array([[axis.step] for axis in image.sites])
     sides = [max(int(count / (_FINER * blocks)), 1) for count in image.shape]
     weights = _complete(grid) / sum(v / np.max(v) for v in grid.variances)
@@ -147,14 +116,12 @@ def _binned(fit: GridFit, blocks: int) -> Observations:
         return np.array(sums) / totals[totals > 0]
 
     spreads = means(weights * v for v in grid.variances) / totals[totals > 0]
-    precisions = steps**2 / (fit.levels[0] * spreads)
+    precisions = steps**2 / (level * spreads)
     group = Group(slice(0, D), precisions.T, precisions.size, "stated", tuple(range(D)))
-    probes = Probes(means(np.ix_(*fit.lattice.lines())))
+    probes = Probes(means(np.ix_(*image.lines())))
     obs = Observations(probes, means(image.slopes) / steps, [group], periodic=image.periodic)
     cells = [min(int(_PILOT_CELLS * blocks), count // 2) for count in image.shape]
-    problem = Problem(obs, fit.plan.build(obs, [count + 1 for count in cells]))
-    pilot = Solution(problem, first_guess(problem, np.full(D, (2.0 * max(cells)) ** -4 / 100)))
-    averaging = means(grid.slopes_of(pilot.space, pilot.coef)) - probes.evaluate(
-        pilot.space, pilot.coef
-    )
+    space = plan.build(obs, [count + 1 for count in cells])
+    pilot = trial_fit(obs, space, (2.0 * max(cells)) ** -4 / 100)
+    averaging = means(grid.slopes_of(space, pilot)) - probes.evaluate(space, pilot)
     return replace(obs, targets=obs.targets - averaging)

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, stats
 
+from ..._observations.lattice import Sites
 from ..._typing import Array, Mask
-from .image import Image, Sites
+from .image import Image
 from .steps import DERIVATIVES, DIFFERENCES, Steps, ahead, differences, make_steps
 
 _PATCH = 2**16  # pixels that are enough to tell the levels and the rule

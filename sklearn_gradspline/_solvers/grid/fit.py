@@ -10,17 +10,20 @@ import numpy as np
 from scipy import ndimage
 
 from ..._inputs.domain import ROUNDING
+from ..._observations.lattice import Lattice
 from ..._observations.observations import Observations
 from ..._observations.periodogram import Periodogram
 from ..._observations.precision import typical
+from ..._runtime.findings import Finding, finding
 from ..._typing import Array, Index, Mask
-from ...exceptions import ResolutionWarning
-from ..kinks import Kink, SlopeProfile, find_kink
+from ..kink_search import SlopeProfile, find_kink
+from ..kinks import Kink
 from ..plan import Plan
 from ..protocol import Fit
 from ..uncertainty import Uncertainty
+from .binning import fit_blocks
 from .curl import step_rule
-from .image import Image, Lattice
+from .image import Image
 from .least_squares import LeastSquares
 from .smoothed import Smoothed
 from .steps import differences
@@ -29,21 +32,26 @@ _MOST_KINKS = 6  # along one axis
 _STANDS_OUT = 6.0  # times the usual third difference of the slope, for a kink to be sought
 _AROUND = (-3, -2, 2, 3)  # pixels from a row, at which the slope's second difference is taken
 _RULE_ERROR = 0.1  # of that
+# Noise alone gives a second difference six times its variance, and the largest of several squares
+# is about this many times the variance.
+_BEND_OF_NOISE = 40.0
+# Residuals within this many standard deviations need no further look.
+_LARGE = 3.0
 _EDGES = (
     "In places the slopes do not add up around a loop, as at a steep rim, a cliff or a crease. "
     "Steps across such edges were trusted less. A jump in height that no slope shows stays unknown."
 )
 
 
-def fit_grid(obs: Observations, plan: Plan, lattice: Lattice) -> "GridFit":
-    """Fit slopes that lie on the lattice."""
-    image = lattice.image(obs)
+def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
+    """Fit slopes that lie on a lattice."""
+    image = Image.of(obs)
     grid = _least_squares(obs, image, step_rule(image))
-    return GridFit(obs, plan, lattice, grid.with_edges() if plan.finds_kinks else grid)
+    return GridFit(obs, plan, grid.with_edges() if plan.finds_kinks else grid)
 
 
 def _least_squares(obs: Observations, image: Image, rule: float) -> LeastSquares:
-    units = np.ravel(obs.factors) * [axis.step for axis in image.sites]
+    units = np.mean(np.atleast_2d(obs.factors), axis=0) * [axis.step for axis in image.sites]
     return LeastSquares.of(image, rule, units if obs.main_group.level == "unknown" else None)
 
 
@@ -52,17 +60,26 @@ class GridFit(Fit):
     """Least-squares heights, smoothed wave by wave."""
 
     solver = "grid"
+    has_full_likelihood = False
     least_weight = 0.25  # a pixel's height hangs on its own slopes
 
     obs: Observations
     plan: Plan
-    lattice: Lattice
     grid: LeastSquares
 
     def __post_init__(self) -> None:
         self.space = self.grid.pixels.space
-        self.notes = [_EDGES] * self.grid.sharp
-        self.resolved, self.connected = not self.grid.sharp, self.grid.image.known is None
+
+    @property
+    def lattice(self) -> Lattice:
+        """The grid on which the observations lie."""
+        assert self.obs.lattice is not None
+        return self.obs.lattice
+
+    @property
+    def resolved(self) -> bool:
+        """False if the heights jump anywhere."""
+        return not self.grid.sharp
 
     @cached_property
     def _curl(self) -> Periodogram:
@@ -102,7 +119,7 @@ class GridFit(Fit):
         return 1 / (self._level * self.grid.factors[firsts])
 
     @property
-    def score(self) -> float:
+    def criterion(self) -> float:
         """The likelihood of the curl, which is all that the heights leave of the data."""
         curl = self.periodogram
         return float(curl.dof @ curl.power - curl.dof.sum() * np.log(self.scales).mean())
@@ -159,38 +176,56 @@ class GridFit(Fit):
         (own, nearby), hat = self._own_and_nearby(rows), self.edf / self.obs.count
         return own * hat / (hat + (1 - hat) * np.maximum(own / (nearby + 1e-300), 1.0))
 
-    def approximation(self, rows: Index) -> Array:
+    def approximation_variances(self, rows: Index) -> Array:
         """Return what noisier neighbours add, and what the rule misses at a row's bends."""
-        slopes, sites = self.grid.image.slopes, self.lattice.sites
-        bends, inner = [], np.ones(len(rows), dtype=bool)
-        for d, shift in product(range(len(sites)), _AROUND):
-            places, whole = self._around(rows, d, (shift - 1, shift, shift + 1))
-            bends.append(
-                [
-                    whole * np.diff(s.take(places), 2)[:, 0] / site.step
-                    for s, site in zip(slopes, sites, strict=True)
-                ]
-            )
-            inner &= whole | (abs(shift) > 2)
+        bends, complete = self._bends(rows, _AROUND)
+        inner = complete[np.tile(np.abs(_AROUND) <= 2, len(self.obs.U))].all(axis=0)
         # An outlier at one place spoils at most two of them. At a rim the rule is far rougher.
         ordered, (own, nearby) = np.sort(np.square(bends), axis=0), self._own_and_nearby(rows)
         usual = np.array([[typical(variances)] for variances in own])  # which sets the smoothing
-        return np.where(
-            inner, _RULE_ERROR**2 * ordered[-3], ordered[-2:].mean(axis=0)
-        ) + np.maximum(np.maximum(nearby, usual / 2) - own, 0.0)
+        at_rim = np.maximum(ordered[-2:].mean(axis=0) - _BEND_OF_NOISE * usual, 0.0)
+        of_rule = np.where(inner, _RULE_ERROR**2 * ordered[-3], at_rim)
+        total = of_rule + np.maximum(np.maximum(nearby, usual / 2) - own, 0.0)
+        # A residual beyond the pixel's own departure from its neighbours is the spline's ringing.
+        residuals = np.abs(self.fitted[:, rows] - self.obs.targets[:, rows])
+        if (large := np.flatnonzero(np.any(residuals**2 > _LARGE**2 * (own + total), axis=0))).size:
+            departures = np.abs(self._bends(rows[large], (-1, 0, 1))[0]).max(axis=0)
+            total[:, large] += np.maximum(residuals[:, large] - 2 * departures, 0.0) ** 2
+        return total
 
-    def reweighed(self, obs: Observations) -> "GridFit":
+    def _bends(self, rows: Index, shifts: Sequence[int]) -> tuple[Array, Mask]:
+        """Return the slopes' second differences at some pixels from each row, along each axis.
+
+        Their shape is (D × shifts, D, rows), and they are 0 unless their three pixels hold data.
+        The (D × shifts, rows) marks say where that is so.
+        """
+        slopes, sites = self.grid.image.slopes, self.lattice.sites
+        bends, complete = [], []
+        for d, shift in product(range(len(sites)), shifts):
+            places, whole = self._around(rows, d, (shift - 1, shift, shift + 1))
+            per_slope = zip(slopes, sites, strict=True)
+            bends.append(
+                [whole * np.diff(s.take(places), 2)[:, 0] / site.step for s, site in per_slope]
+            )
+            complete.append(whole)
+        return np.array(bends), np.array(complete)
+
+    def reweighted(self, obs: Observations) -> "GridFit":
         """Solve again."""
         if obs.weighs_like(self.obs):
             return replace(self, obs=obs)
-        grid = _least_squares(obs, self.lattice.image(obs), self.grid.steps.rule)
+        grid = _least_squares(obs, Image.of(obs), self.grid.steps.rule)
         return replace(self, obs=obs, grid=grid.with_edges() if self.grid.sharp else grid)
 
-    def refined(self) -> None:
-        """There is a height at every pixel already."""
+    def finished(self) -> Fit:
+        """Return a fit on a few adaptive nodes, if those miss nothing that the pixels show."""
+        blocks = (
+            fit_blocks(self.grid, self.levels, self.plan) if self.plan.solver == "auto" else None
+        )
+        return self if blocks is None else BinnedFit(self.obs, self.plan, self.grid, blocks)
 
     @cached_property
-    def kinks(self) -> list[Kink]:  # type: ignore[override]
+    def kinks(self) -> list[Kink]:
         """The lines across which the slope jumps. The heights follow them as they are."""
         found: list[Kink] = []
         for d, kind in enumerate(self.plan.kinds if self.plan.finds_kinks else []):
@@ -198,9 +233,9 @@ class GridFit(Fit):
             jerks = np.abs(np.diff(profile.slopes, 3))
             if not len(jerks) or jerks.max() < _STANDS_OUT * np.median(jerks):
                 continue
-            while len(kind.kinks) < _MOST_KINKS and (
-                kink := find_kink(d, profile, kind, proven=True)
-            ):
+            while len(kind.kinks) < _MOST_KINKS and (kink := find_kink(d, profile, kind)):
+                if not kink.proven:
+                    break
                 found.append(kink)
                 kind = replace(kind, kinks=(*kind.kinks, kink.position))
         return found
@@ -223,7 +258,7 @@ class GridFit(Fit):
         precisions = totals[seen] * step**2 / self._level
         return SlopeProfile.of(lines[seen], slopes[seen] / step, precisions, self.obs.signal)
 
-    def uncertainty(self) -> list[Uncertainty]:
+    def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
         """Return the errors of the waves."""
         return self._smoothed.uncertainty()
 
@@ -231,11 +266,44 @@ class GridFit(Fit):
         """Return the smoothing that would damp the same waves."""
         return self._smoothed.smoothing()
 
-    def doubts(self) -> list[Warning]:
-        """Say if the iteration did not converge."""
-        message = (
-            "The iteration for the heights did not converge, so they may be wrong. Weights that "
-            "span many decades, or a maze-like mask, cause that. Mask the worst pixels, or bin the "
-            "slopes."
-        )
-        return [] if self.grid.heights.converged else [ResolutionWarning(message)]
+    def findings(self) -> list[Finding]:
+        """Say if the heights jump anywhere, or if the iteration did not converge."""
+        found = [finding("edges", _EDGES)] if self.grid.sharp else []
+        if not self.grid.heights.converged:
+            message = (
+                "The iteration for the heights did not converge, so they may be wrong. Weights "
+                "that span many decades, or a maze-like mask, cause that. Mask the worst pixels, "
+                "or bin the slopes."
+            )
+            found.append(finding("unresolved", message))
+        return found
+
+
+@dataclass(eq=False)
+class BinnedFit(GridFit):
+    """A grid fit whose surface is a banded fit of block means."""
+
+    solver = "banded"
+
+    blocks: Fit
+
+    def __post_init__(self) -> None:
+        self.space = self.blocks.space
+
+    @cached_property
+    def coef(self) -> Array:
+        """The banded fit's coefficients."""
+        return self.blocks.coef
+
+    @property
+    def edf(self) -> float:
+        """The banded fit's effective degrees of freedom."""
+        return self.blocks.edf
+
+    def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
+        """Return the banded fit's."""
+        return self.blocks.uncertainty()
+
+    def smoothing(self) -> Array:
+        """Return the banded fit's."""
+        return self.blocks.smoothing()

@@ -8,13 +8,14 @@ import numpy as np
 from scipy import linalg, ndimage, sparse
 from scipy.sparse import csgraph
 
+from ..._observations.lattice import Sites
 from ..._spline.axis import Axis, padded_rows, rows_matrix
 from ..._spline.functionals import Functional
 from ..._spline.kind import AxisKind
 from ..._spline.space import Space
 from ..._typing import Array, Index, Mask
-from ..uncertainty import Uncertainty, split_anchor
-from .image import Sites
+from ..uncertainty import split_anchor
+from .on_sites import OnSites
 from .poisson import weighted_laplacian
 
 _MOST_FUNCTIONS = 4000  # if a mask cuts the hats into more parts, they are left whole
@@ -22,13 +23,14 @@ _LOOSE = 1e-9  # of the diagonal, for hats whose few pixels make them linearly d
 
 
 @dataclass(frozen=True, eq=False)
-class LongWaves(Uncertainty):
+class LongWaves(OnSites):
     """The covariance P (Pᵀ A P)⁻¹ Pᵀ, for A the weighted Laplacian and P coarse hat functions.
 
     A hat that a mask cuts in two becomes two functions, so that a slit stays a slit.
     """
 
-    sites: tuple[Sites, ...]
+    kind = "long waves"
+
     weights: list[Array]  #: Of the steps along each axis.
     cells: tuple[int, ...]  #: Of the mesh. On a ring their number is even.
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import fft, linalg, sparse
 from scipy.sparse.linalg import splu
 
+from ..._observations.lattice import Sites
 from ..._spline.axis import Axis
 from ..._spline.kind import AxisKind
 from ..._spline.space import Space, along_each
 from ..._typing import Array
-from .image import Sites
 
 _BANDS = 2  # on each side of the diagonal of the interpolation matrix
 _ZIGZAG = 1e-3  # damps the one wave that pixels halfway between the knots of a ring cannot fix

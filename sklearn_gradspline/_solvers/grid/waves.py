@@ -14,9 +14,9 @@ from scipy import ndimage
 from ..._spline.functionals import Derivative, Difference, Functional
 from ..._spline.space import Space, along_each
 from ..._typing import Array, Orders
-from ..uncertainty import Uncertainty, split_anchor
-from .image import Sites
+from ..uncertainty import split_anchor
 from .local_scale import local_scale
+from .on_sites import OnSites
 from .pixels import Pixels, pixels_at
 
 _MOST_WORK = 3e10  # points times pixels: beyond it, variances are interpolated between pixels
@@ -28,10 +28,11 @@ _Term = tuple[Array, Orders, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Waves(Uncertainty):
+class Waves(OnSites):
     """Independent waves, times a local scale."""
 
-    sites: tuple[Sites, ...]
+    kind = "waves"
+
     axis_weights: Array  #: (D,): the usual weight of a step.
     power: Array  #: For each bin of waves: its variance, times the weighted Laplacian.
     slope_factors: Array  #: (D,): on the error of a derivative along each axis.

@@ -16,6 +16,7 @@ from ..._spline.functionals import orders_along
 from ..._spline.modes import Modes
 from ..._spline.sparse_space import Block, SparseSpace
 from ..._typing import Array, Index, Mask
+from .moments import normal_equations, work_by_moments
 
 _FEW_OBSERVATIONS = 3000
 _FEWEST_ROWS, _CHUNK_FLOATS = 256, 2**17  # fewer points at a time would starve BLAS
@@ -104,12 +105,25 @@ def whitened(obs: Observations, space: SparseSpace) -> list[tuple[Array, Array]]
     return parts
 
 
+def work_by_points(obs: Observations, space: SparseSpace) -> float:
+    """Return the multiplications in summing AᵀWA point by point, which has its symmetry to use."""
+    pairs = min(pair_counts(obs.probes, space)) * (1 if obs.main_group.weights.ndim == 2 else 2)
+    return obs.U.shape[1] * (pairs + 1e-3) * space.size**2 / 2
+
+
 def normals(obs: Observations, space: SparseSpace) -> list[Normal]:
     """Sum the normal equations of each group."""
     few = obs.count * len(obs.groups) <= _FEW_OBSERVATIONS  # one product then beats many small ones
     if obs.dense or few:
         every = np.arange(space.size)
         return [Normal(every, A.T @ A, y @ A, float(y @ y)) for A, y in whitened(obs, space)]
+    if work_by_moments(obs, space) < work_by_points(obs, space):
+        return [
+            Normal(
+                np.arange(space.size), *normal_equations(obs, group, space), group.chi2(obs.targets)
+            )
+            for group in obs.groups
+        ]
     sums = [_Sum(space.size) for _ in obs.groups]
     for rows, blocks, mix in _chunks(obs.probes, space, pairs=True):
         for total, group in zip(sums, obs.groups, strict=True):
@@ -163,6 +177,15 @@ def project(probes: Probes, space: SparseSpace, forces: Array) -> Array:
         for e, (columns, values) in enumerate(blocks):
             total[columns] += values @ pulls[:, e]
     return total
+
+
+def evaluate(probes: Probes, space: SparseSpace, coefs: Array) -> Array:
+    """Return A C, (channels, n, J), for (size, J) coefficients."""
+    result = np.empty((probes.n_channels, probes.U.shape[1], coefs.shape[1]))
+    for rows, blocks, mix in _chunks(probes, space):
+        parts = np.array([values.T @ coefs[columns] for columns, values in blocks])
+        result[:, rows] = (mix @ parts.swapaxes(0, 1)).swapaxes(0, 1)
+    return result
 
 
 def variances(probes: Probes, space: SparseSpace, covariance: Array) -> Array:

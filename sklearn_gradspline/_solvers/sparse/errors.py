@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from ..._observations.observations import Observations
 from ..._spline.functionals import Functional
 from ..._spline.space import Space
-from ..._typing import Array
+from ..._typing import Array, State
 from ..uncertainty import Posterior
 
 
@@ -67,6 +68,15 @@ class Dense(Posterior):
     def scaled(self, factor: float) -> "Dense":
         """Multiply the covariance by a factor."""
         return replace(self, spreads=self.spreads * np.sqrt(factor))
+
+    def state(self) -> State:
+        """Return the spreads and the root."""
+        return {"kind": "dense", "spreads": self.spreads, "root": self.root, "dual": self.dual}
+
+    @classmethod
+    def from_state(cls, state: State, space: Space) -> Self:
+        """Rebuild a source from its `state`."""
+        return cls(space, state["spreads"], state["root"], state["dual"])
 
     def respond(self, forces: Array) -> Array:
         """Return the (size, r) changes of the coefficients, for changes of Aᵀ W y."""

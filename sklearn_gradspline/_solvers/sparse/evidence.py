@@ -116,7 +116,7 @@ class Evidence:
 
 def works_among_observations(obs: Observations, size: int) -> bool:
     """Whether so many terms are better fitted in the space of the observations."""
-    return obs.count < _DUAL_SHARE * size and obs.shifts is None
+    return obs.count < _DUAL_SHARE * size and obs.deviations is None
 
 
 def _square(columns: np.ndarray, size: int) -> tuple[np.ndarray | slice, ...]:
@@ -151,7 +151,7 @@ class Iterate:
         self.coef = spreads * solved.w
         means, self._stiffness = self.prior.hyperprior()
         self._tension = self._stiffness * (own - means)
-        self.score = float(
+        self.criterion = float(
             solved.chi2.sum()
             - level_counts(obs) @ log_scales
             + solved.w @ solved.w

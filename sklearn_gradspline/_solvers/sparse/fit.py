@@ -1,37 +1,38 @@
 """The sparse solver's `Fit`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
+from ..._runtime.findings import Finding, finding
 from ..._spline.axis import Axis
 from ..._spline.functionals import Derivative, Difference
 from ..._spline.modes import Modes
 from ..._spline.sparse_space import SparseSpace
 from ..._typing import Array, Index
-from ...exceptions import ResolutionWarning
 from ..levels import dispersions, level_counts
+from ..placement import NODE_MOVE
 from ..plan import Plan, require_noise_estimate
-from ..protocol import LinearFit
+from ..protocol import Fit, Spline, Truncation
+from ..trapezoid import disagreement_with_paths
 from ..uncertainty import LowRank, Uncertainty
-from .design import dense, normals, project, variances
+from .design import dense, evaluate, normals, project, variances
 from .evidence import PRECISION, Evidence, Iterate
 from .growth import (
     Stage,
-    candidates,
     first_stage,
     fit_terms,
     grown,
-    held_terms,
     most_terms,
     next_sample,
     retuned,
-    with_constant,
 )
+from .left_out import LeftOut
+from .monotonic import make_monotonic
 from .prior import ranks_of
 
 _GROWTH = 2  # in the number of terms, from one stage to the next
@@ -43,17 +44,14 @@ _POOLED_OBSERVATIONS = 30_000  # with more, a sample tells the ratios of the com
 _SATURATED = 0.8  # degrees of freedom for each term: with more, the data wanted more terms
 _MISLED = 0.01  # of an observation's weight
 _MOST_STAGES = 8
-_RESERVE = 1000  # terms that are left out of the fit, and kept in its error
-_RESERVE_POINTS = 200  # that tell how much those terms would add to the residuals
-_POOR = 1.2  # χ²/dof
+# A fit whose terms are nearly all determined grows if the budget allows this many times as many.
+_WORTHWHILE = 1.2
+# With more work than this in the exact variances of the fitted values, they are estimated from this
+# many draws, and are worked out exactly only where the leverage exceeds this.
+_EXACT_WORK, _DRAWS, _HIGH_LEVERAGE = 2e10, 48, 0.2
+# A sweep tries these multiples of the fewest nodes that hold the surface.
+_SWEEP_FACTORS = (0.7, 1.0, 1.4, 2.0)
 _VAGUE = 0.3  # of the surface's spread: an error from which the user is warned
-
-
-def unsuited(plan: Plan) -> str | None:
-    """Say why the sparse solver cannot follow a plan."""
-    if any(plan.signs):
-        return "it cannot hold monotonic_cst"
-    return None if np.isnan(plan.smoothing).all() else "it needs smoothing='auto'"
 
 
 def fit_sparse(obs: Observations, plan: Plan) -> "SparseFit":
@@ -69,9 +67,14 @@ def fit_sparse(obs: Observations, plan: Plan) -> "SparseFit":
         sample = next_sample(stage.best, whole)
         stage = grown(stage, sample, plan, _next_size(stage, sample))
         if sample is whole:
-            return SparseFit(stage, plan, obs, obs, ratios)
+            break
         on_sample = SparseFit(stage, plan, sample, sample, stage.best.scales)
         stage = (on_sample.refined() or on_sample).stage
+    # Until the terms suffice, the residuals are lack of fit, and would mislead the noise model.
+    fit = SparseFit(stage, plan, obs, obs, ratios)
+    while not fit.resolved and (finer := fit.refined()):
+        fit = finer
+    return fit
 
 
 def _pooled(obs: Observations, scales: Array) -> tuple[Observations, Array]:
@@ -88,7 +91,7 @@ def _next_size(stage: Stage, obs: Observations) -> int:
 
 
 @dataclass(eq=False)
-class SparseFit(LinearFit):
+class SparseFit(Fit):
     """The terms that the data call for, each shrunk by its prior."""
 
     solver = "sparse"
@@ -104,12 +107,21 @@ class SparseFit(LinearFit):
     def __post_init__(self) -> None:
         self._best = self.stage.best
         self.space = self._best.space
-        self.resolved = self.edf < _SATURATED * self.space.size
 
     @property
+    def resolved(self) -> bool:
+        """False if the data determine nearly every term, and so would have used more."""
+        return self.edf < _SATURATED * self.space.size
+
+    @cached_property
     def coef(self) -> Array:
-        """The coefficient of each term."""
-        return self._best.coef
+        """The coefficient of each term, constraints included."""
+        return self._constrained(self._best)
+
+    def _constrained(self, solved: Iterate) -> Array:
+        if not any(self.plan.signs):
+            return solved.coef
+        return make_monotonic(solved.space, solved.posterior, solved.coef, self.plan.signs)
 
     @property
     def scales(self) -> Array:
@@ -129,18 +141,18 @@ class SparseFit(LinearFit):
         return dispersions(self.obs, self.scales, PRECISION)
 
     @property
-    def score(self) -> float:
+    def criterion(self) -> float:
         """The marginal likelihood."""
         pooled = len(self.ratios) - len(self._best.scales) + 1
         counts = level_counts(self.obs)[:pooled] * (pooled > 1)
-        return self.stage.score - float(counts @ np.log(self.ratios[:pooled]))
+        return self.stage.criterion - float(counts @ np.log(self.ratios[:pooled]))
 
     @property
     def edf(self) -> float:
         """The effective degrees of freedom."""
         return float(self._best.solved.edf.sum())
 
-    def reweighed(self, obs: Observations) -> "SparseFit":
+    def reweighted(self, obs: Observations) -> "SparseFit":
         """Tune again on the same terms."""
         best, ratios = self._best, self.scales
         before, after = (own.precisions(slice(None)) for own in (self.first, obs))
@@ -170,42 +182,40 @@ class SparseFit(LinearFit):
         if not (self.growing and self.stages_left) or self.noiseless or not self._lacks(size):
             return None
         stage = grown(self.stage, self._best.obs, self.plan, size)
-        gain = self._best.score - stage.best.score
+        gain = self._best.criterion - stage.best.criterion
         if gain < 0:
-            self.stages_left //= 2
             return None
-        paid = gain > _IMPROVEMENT * self.edf and not self.costly
+        paid = gain > _IMPROVEMENT * self.edf and (size > self.space.size or not self.costly)
         return replace(self, stage=stage, stages_left=self.stages_left - 1, growing=paid)
 
     @cached_property
-    def _left_out(self) -> tuple[Index, Array]:
-        """The best terms that are not in the fit, and their squared signal-to-noise ratios."""
-        best, space = self._best, self._best.space
-        terms, ratios = candidates(
-            self.obs, space.bases, best.prior, self.scales, held_terms(best), space.size + _RESERVE
-        )
-        fitted = {term.tobytes() for term in space.terms}
-        out = np.flatnonzero([term.tobytes() not in fitted for term in terms])[:_RESERVE]
-        return terms[out], ratios[out]
+    def _left_out(self) -> LeftOut:
+        """The best terms that are not in the fit."""
+        return LeftOut.of(self._best, self.obs, self.scales)
 
     def _lacks(self, size: int) -> bool:
         """Whether another stage may pay: for more terms, a new parameter, or a turn of a ridge."""
         best, turns = self._best, self.stage.turns
+        if not self.resolved and size > _WORTHWHILE * self.space.size:
+            return True
         room = size - np.count_nonzero(best.determined > _IDLE)
-        promise = np.log1p(self._left_out[1][:room]).sum() + (turns.gain if turns else 0.0)
+        promise = np.log1p(self._left_out.ratios[:room]).sum() + (turns.gain if turns else 0.0)
         work = self.obs.count * size**2
         bar = _IMPROVEMENT * self.edf * np.clip(work / _CHEAP_WORK, 1, 10)
         return bool(promise + self.stage.screening.gain > bar)
 
-    @property
-    def complete(self) -> bool:
-        """Whether the residuals are noise, and no larger than any absolute errors."""
-        absolute = self.dispersions[[group.absolute for group in self.obs.groups]]
-        structured = self.periodogram is not None and self.periodogram.structured
-        return not structured and bool(np.all(absolute < _POOR))
-
     def fitted_variances(self, rows: Index) -> Array:
         """Return the (channels, rows) variances of the fitted observations."""
+        if len(rows) * len(self.obs.targets) * self.space.size**2 < _EXACT_WORK:
+            return self._exact_variances(rows)
+        draws = self._best.posterior.draw(np.random.default_rng(0), _DRAWS)
+        result = np.mean(evaluate(self.obs.probes.at(rows), self._best.space, draws) ** 2, axis=2)
+        high = np.any(result * self.obs.precisions(rows, self.scales) > _HIGH_LEVERAGE, axis=0)
+        if high.any():
+            result[:, high] = self._exact_variances(rows[high])
+        return result
+
+    def _exact_variances(self, rows: Index) -> Array:
         probes, space, posterior = self.obs.probes.at(rows), self._best.space, self._best.posterior
         if len(probes) > space.size:
             return variances(probes, space, posterior.matrix())
@@ -217,39 +227,19 @@ class SparseFit(LinearFit):
         forces = project(self.obs.probes, self._best.space, self.obs.weigh(changes, self.scales))
         return self._best.posterior.respond(forces)
 
-    def uncertainty(self) -> list[Uncertainty]:
+    def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
         """Return the posterior, the terms that were left out, and the doubt of any ridges."""
-        sources = [self._best.posterior if self.obs.shifts is None else self._beyond_replicas()]
-        if len(self._left_out[0]):
-            sources.append(self._reserve())
+        sources = [self._beyond_replicas() if beyond_replicas else self._best.posterior]
+        if len(self._left_out.terms):
+            sources.append(self._left_out.uncertainty(self.edf))
+        if self.coef is not self._best.coef:
+            # Where a constraint binds, it pushes the surface one way, by about its whole effect.
+            sources.append(LowRank(self.space, (self.coef - self._best.coef)[:, None]))
         return sources + ([self.stage.turns.uncertainty()] if self.stage.turns else [])
 
-    def _reserve(self) -> Uncertainty:
-        """Return the terms that were left out, as large as the prior and the residuals allow."""
-        best, (terms, ratios) = self._best, self._left_out
-        space = SparseSpace(best.space.bases, with_constant(terms))
-        prior = np.exp(best.prior.log_variances(ranks_of(space.bases, terms)))
-        # Together they cannot be much larger than the noise, or the residuals would show them.
-        caps = np.geomspace(1e-3, 1e3, 40)
-        totals = np.minimum(ratios, caps[:, None]).sum(axis=1)
-        cap = np.max(caps[totals < self.edf], initial=caps[0])
-        held = np.r_[0.0, prior * np.minimum(cap / (ratios + 1e-300), 1.0)]
-        if np.median(ratios) > 1:  # the fit ran into its budget, and they may pass for the noise
-            held = np.minimum(held * self._room_in_noise(space, held), np.r_[0.0, prior])
-        return LowRank(space, sparse.diags_array(np.sqrt(held)).tocsr())
-
-    def _room_in_noise(self, space: SparseSpace, held: Array) -> float:
-        """Return the factor on some variances that explains the scatter of slopes and of values."""
-        sample = self.obs.thinned(_RESERVE_POINTS)
-        spreads = np.sqrt(dense(sample.probes, space) ** 2 @ held).reshape(sample.targets.shape)
-        added = self.scales * [group.chi2(spreads) for group in sample.groups]
-        unexplained = [
-            group.count * (1 - group.absolute / level)
-            for group, level in zip(sample.groups, self.dispersions, strict=True)
-        ]
-        kinds = [int(group.measures_slopes) for group in sample.groups]
-        factors = np.bincount(kinds, unexplained) / (np.bincount(kinds, added) + 1e-300)
-        return float(factors.max(initial=1.0))
+    def truncation(self) -> Truncation:
+        """Describe the terms that were left out."""
+        return self._left_out.truncation(self.obs)
 
     def _beyond_replicas(self) -> Uncertainty:
         """Return the errors from the prior and from measured values."""
@@ -272,21 +262,24 @@ class SparseFit(LinearFit):
         """Return the smoothing that damps the first wave that the data do not fix."""
         return (np.pi * (1.0 + self._reached())) ** -4
 
-    def needed_nodes(self) -> Array:
-        """Return about the fewest even nodes along each axis that hold the surface."""
-        return (self._reached() + 2.0) * np.where(self.obs.periodic, 4, 1.5)
+    def node_counts_to_sweep(self) -> list[tuple[int, ...]]:
+        """Return counts around the fewest even nodes that hold the surface, the largest first."""
+        fewest = (self._reached() + 2.0) * np.where(self.obs.periodic, 4, 1.5)
+        counts = {tuple(np.ceil(factor * fewest).astype(int).tolist()) for factor in _SWEEP_FACTORS}
+        return sorted(counts, reverse=True)
 
-    def on_moved_nodes(self, share: float) -> tuple[SparseSpace, Array]:
-        """Fit again with the same prior, after moving each inner node by a share of a cell."""
+    def perturbed(self) -> Iterator[Iterator[Spline]]:
+        """Yield one refit with the same prior, in which all inner nodes have moved at once."""
         best, bases = self._best, []
         for basis in best.space.bases:
             nodes = basis.axis.nodes
-            moved = nodes + share * np.r_[0, np.diff(nodes)[1:] * ~basis.axis.kinked[1:], 0]
+            moved = nodes + NODE_MOVE * np.r_[0, np.diff(nodes)[1:] * ~basis.axis.kinked[1:], 0]
             bases.append(Modes.of(Axis(moved, basis.axis.kind), basis.direction, basis.origin))
         space = SparseSpace(bases, best.space.terms)
-        return space, Iterate(Evidence(best.obs, space, best.prior), best.obs, best.theta).coef
+        refit = Iterate(Evidence(best.obs, space, best.prior), best.obs, best.theta)
+        yield iter([(space, self._constrained(refit))])
 
-    def doubts(self) -> list[Warning]:
+    def findings(self) -> list[Finding]:
         """Say if the points are too few to show the surface."""
         D, n = self.obs.U.shape
         rows = np.random.default_rng(0).integers(n, size=(2, D, 64))
@@ -301,4 +294,5 @@ class SparseFit(LinearFit):
             f"{share:.0%} of its spread. Add points, or drop axes that feature_importances_ "
             "finds idle."
         )
-        return [ResolutionWarning(message)] if share > _VAGUE else []
+        found = [finding("too_few_points", message, error_share=float(share))]
+        return (found if share > _VAGUE else []) + disagreement_with_paths(self)

@@ -13,6 +13,7 @@ from ..._spline.sparse_space import SparseSpace
 from ..._typing import Array, Index
 from ..placement import halved
 from ..plan import Plan
+from . import moments
 from .design import pair_counts, strengths_of
 from .evidence import PRECISION, Evidence, Iterate, works_among_observations
 from .prior import Prior, ranks_of
@@ -37,6 +38,7 @@ _RIDGE_STAGES, _HOPELESS = 2, 0.1
 # The most terms: for the cost of one pass over the data, and of the algebra among the terms or
 # among few observations.
 _PASS_WORK, _USUAL_TERMS, _MOST_TERMS, _DUAL_WORK, _MOST_DUAL = 5e10, 1200, 2400, 2e9, 5000
+_MOST_BY_MOMENTS = 3200
 _TERMS_PER_OBSERVATION, _TERMS_PER_DEGREE = 0.25, 2.0  # the last: of freedom
 _STRETCH = 2.5  # times the terms that a pass affords, if the data fix most of them
 _GROUP_FLOATS = 2e8  # in the normal equations of all groups
@@ -55,9 +57,9 @@ class Stage:
         return Turns.of(self.best) if len(space.bases) > len(space.axes) else None
 
     @property
-    def score(self) -> float:
+    def criterion(self) -> float:
         """The score, with the price of the ridges' directions."""
-        return self.best.score + (self.turns.price if self.turns else 0.0)
+        return self.best.criterion + (self.turns.price if self.turns else 0.0)
 
     @cached_property
     def screening(self) -> Screening:
@@ -105,20 +107,14 @@ def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
     strongest = own[np.argmax(own[:, 0] + 2 * own[:, 1] + own[:, 2])] + [0, 1, 0, 0]
     prior = plain.prior.with_bases(np.tile(strongest, (len(ridges), 1)))
     size = _PILOT_TERMS[-1]
-    best = _stage(
-        plain.obs,
-        plain.space.bases + ridges,
-        prior,
-        plain.scales,
-        size,
-        held_terms(plain)[: size // 4],
-    )
+    held = held_terms(plain)[: size // 4]
+    best = _stage(plain.obs, plain.space.bases + ridges, prior, plain.scales, size, held)
     for _ in range(_RIDGE_STAGES):
-        hope = best.score - (best.turns.gain if best.turns else 0.0)
-        if hope > plain.score + _HOPELESS * plain.obs.count:
+        hope = best.criterion - (best.turns.gain if best.turns else 0.0)
+        if hope > plain.criterion + _HOPELESS * plain.obs.count:
             return without
         best = grown(best, plain.obs, plan, size)
-    return best if best.score < plain.score else without
+    return best if best.criterion < plain.criterion else without
 
 
 def grown(stage: Stage, obs: Observations, plan: Plan, size: int) -> Stage:
@@ -126,14 +122,28 @@ def grown(stage: Stage, obs: Observations, plan: Plan, size: int) -> Stage:
     best, turns = stage.best, stage.turns
     bases = turns.turned() if turns else best.space.bases
     reached = ranks_of(bases, best.space.terms[best.determined > 0.5]).max(axis=0, initial=0)
+    held = np.unique(np.vstack([stage.screening.terms, held_terms(best)[: 3 * size // 4]]), axis=0)
+    held_reach = ranks_of(bases, held).max(axis=0, initial=0)
+    by_moments = _suits_moments(obs, bases)
     for e, basis in enumerate(bases):
         cells, ring = basis.axis.n_cells, basis.axis.kind.periodic
         automatic = basis.oblique or e in plan.automatic
-        if automatic and _CELLS_PER_RANK * (1 + ring) * reached[e] > cells <= _MOST_CELLS / 2:
-            finer = basis.axis.with_nodes(halved(basis.axis.nodes))
+        wanted = _CELLS_PER_RANK * (1 + ring) * reached[e]
+        if by_moments:
+            furthest = _FURTHER * held_reach[e] + _FIRST_RANKS
+            wanted = max(moments.CELLS_PER_DEGREE * (1 + ring) * furthest, moments.FEWEST_CELLS)
+        if automatic and wanted > cells <= _MOST_CELLS / 2:
+            finer = basis.axis
+            while wanted > finer.n_cells <= _MOST_CELLS / 2:
+                finer = finer.with_nodes(halved(finer.nodes))
             bases = [*bases[:e], Modes.of(finer, basis.direction, basis.origin), *bases[e + 1 :]]
-    held = np.unique(np.vstack([stage.screening.terms, held_terms(best)[: 3 * size // 4]]), axis=0)
     return _stage(obs, bases, stage.screening.prior, best.scales, size, held)
+
+
+def _suits_moments(obs: Observations, bases: list[Modes]) -> bool:
+    """Return whether the data are so many, on so few axes, that moments should sum them."""
+    plain = len(bases) == len(obs.U) <= moments.MOST_AXES and obs.probes.at_points
+    return plain and obs.count > _PILOT_OBSERVATIONS
 
 
 def _stage(
@@ -212,13 +222,16 @@ def most_terms(obs: Observations, best: Iterate) -> int:
     space = best.space
     pairs = min(pair_counts(obs.probes, space)) * (1 if obs.main_group.weights.ndim == 2 else 2)
     by_pass = np.sqrt(_PASS_WORK / obs.U.shape[1] / (pairs + 1e-3))
+    most = _MOST_TERMS
+    if np.isfinite(moments.work_by_moments(obs, space)):
+        by_pass = most = _MOST_BY_MOMENTS
     by_data = max(_TERMS_PER_OBSERVATION * obs.count, _USUAL_TERMS)
     by_memory = np.sqrt(_GROUP_FLOATS / len(obs.groups))
     size = min(
         np.clip(_TERMS_PER_DEGREE * best.solved.edf.sum(), by_pass, _STRETCH * by_pass),
         by_data,
         by_memory,
-        _MOST_TERMS,
+        most,
     )
     dual = int(min(_DUAL_WORK / obs.count**2, _MOST_DUAL))
     return dual if dual > size and works_among_observations(obs, dual) else int(size)

@@ -1,0 +1,90 @@
+"""Faults of the stated errors that the fit has not corrected."""
+
+import numpy as np
+from scipy import stats
+
+from .._noise.dispersion import NOT_A_GRADIENT
+from .._observations.observations import Observations
+from .._runtime.findings import Finding, finding
+from .._solvers.protocol import RESOLUTION, Fit
+
+#: Residuals count as correlated if their long waves have this many times the mean power.
+CORRELATED = 2.0
+# From this χ²/dof on, the stated errors count as far too small,
+_POOR_FIT = 2.0
+# if a χ² that large is less likely than this.
+_P_VALUE = 1e-4
+# Below this χ²/dof the errors are over three times too large. Saying so takes the square of
+# `_P_VALUE`, since a cautious error bar does little harm.
+_TOO_GOOD = 0.1
+# Below this χ²/dof the data have no noise at all, as in a trial on a known function.
+_EXACT = 1e-5
+# Exact slopes that weigh less than this many noisy ones have errors over a third of theirs.
+_BARELY_EXACT = 10
+
+
+def faults_of_errors(
+    fit: Fit, obs: Observations, chi2: float, dof: float, tests_noise: bool
+) -> list[Finding]:
+    """Return the first fault that the residuals show, if there is any."""
+    absolute, replicated = obs.main_group.absolute, obs.deviations is not None
+    if not tests_noise and absolute and is_poor(chi2, dof):
+        message = (
+            f"{_describe(chi2, dof)}, so the error bars are too small. If the errors in "
+            "sample_cov are too small, set absolute_sigma=False. If the spline is too stiff, use "
+            f"more nodes and boundary='free'. {NOT_A_GRADIENT}"
+        )
+        return [finding("poor_fit", message, chi2=chi2, dof=dof)]
+    if not (tests_noise or absolute or replicated) and _noisy_and_correlated(fit):
+        message = (
+            "The residuals of neighbouring points are strongly correlated, so they are not "
+            "independent noise and the error bars are too small. Use more nodes; or, if the errors "
+            f"are correlated, pass replicas or a full sample_cov. {NOT_A_GRADIENT}"
+        )
+        return [finding("poor_fit", message)]
+    if fit.obs.shared:
+        return []
+    exact = [group.level == "exact" and group.measures_slopes for group in obs.groups[1:]]
+    if np.any(fit.scales[1:][exact] < _BARELY_EXACT * fit.scales[0]):
+        message = (
+            "sample_cov is zero or singular, which makes some observations exact, but they scatter "
+            "like the rest, so the error bars may be too small. If it was estimated from few "
+            "samples, pass those as replicas instead."
+        )
+        return [finding("poor_fit", message)]
+    # Smooth residuals are those of data without noise, as in a trial on a known function.
+    white = fit.periodogram is None or fit.periodogram.white
+    return _far_too_large(chi2, dof) if absolute and white and not replicated else []
+
+
+def is_poor(chi2: float, dof: float) -> bool:
+    """Return whether χ²/dof is far too large, and not by chance."""
+    return bool(
+        dof > 0 and chi2 > _POOR_FIT * dof and stats.chi2.sf(chi2, max(dof, 1.0)) < _P_VALUE
+    )
+
+
+def _noisy_and_correlated(fit: Fit) -> bool:
+    """Return whether the residuals are above the spline's own error, and are not white."""
+    variances, waves = 1 / (fit.scales * fit.obs.mean_weights), fit.periodogram
+    if waves is None or not np.any(variances > (10 * RESOLUTION) ** 2 * fit.obs.signal):
+        return False
+    return waves.structured or waves.long_waves() > CORRELATED
+
+
+def _far_too_large(chi2: float, dof: float) -> list[Finding]:
+    """Return a finding if χ²/dof is far too small, and not by chance."""
+    if not (_EXACT * dof < chi2 < _TOO_GOOD * dof and stats.chi2.cdf(chi2, dof) < _P_VALUE**2):
+        return []
+    factor = (dof / chi2) ** 0.5
+    message = (
+        f"{_describe(chi2, dof)}, so the stated errors are about {factor:.2g} times too large, and "
+        "the surface may be too smooth. sample_cov takes variances of the means: not standard "
+        "errors, nor variances of single samples. If it holds relative weights, set "
+        "absolute_sigma=False. If the points share their noise, pass replicas or a full sample_cov."
+    )
+    return [finding("errors_too_large", message, factor=factor)]
+
+
+def _describe(chi2: float, dof: float) -> str:
+    return f"χ²/dof is {chi2 / dof:.3g} (χ² = {chi2:.4g}, dof = {dof:.4g})"

@@ -1,0 +1,46 @@
+"""Step 4: fit, leave one out, update the noise, refine the spline, and repeat until steady."""
+
+import numpy as np
+
+from .._noise.leave_one_out import leave_one_out
+from .._noise.term import Proposal
+from .._observations.observations import Observations
+from .candidate import WINDOW, Candidate
+
+_MOST_ROUNDS = 16
+# The noise is updated at most this many times on nodes that no longer change.
+_PATIENCE = 4
+# Each update of a fit that takes seconds counts as this many.
+_COSTLY_UPDATE = 2
+# Before its second round shows better, a proposal is expected to lower its criterion by this much
+# in a round. It is given up once two such rounds could not bring it within reach of the best.
+_FIRST_GAIN = 30.0
+
+
+def converge(
+    start: Proposal, obs: Observations, tests_noise: bool, to_beat: float = np.inf
+) -> Candidate:
+    """Iterate from a start. Unless the fit `tests_noise`, only the spline is refined."""
+    fit, noise = start.fit, start.noise
+    settled_nodes, patience, last = False, _PATIENCE, None
+    for rounds_left in reversed(range(_MOST_ROUNDS if start.iterates else 1)):
+        loo, update = None, noise
+        if tests_noise and not obs.dense:
+            loo = leave_one_out(fit, obs, noise.outliers.rows)
+            update = noise.updated(loo)
+        deviance = noise.deviance(fit, obs, update)
+
+        gain = _FIRST_GAIN if last is None else abs(last - deviance)
+        if not rounds_left or deviance - 2 * gain > to_beat + WINDOW:
+            break
+        last = deviance
+        patience -= _COSTLY_UPDATE if fit.costly else settled_nodes
+        steady = loo is None or patience < 0 or noise.close_to(update, loo)
+        if not steady:
+            noise, fit = update, fit.reweighted(update.weighted(obs))
+        finer = None if steady and settled_nodes else fit.refined()
+        if steady and finer is None:
+            break
+        fit, settled_nodes = finer or fit, finer is None
+    penalty = fit.penalty + noise.penalty(fit, loo)
+    return Candidate(start.description, fit, noise, loo, deviance, penalty)

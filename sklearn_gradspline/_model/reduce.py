@@ -1,0 +1,145 @@
+"""Step 2: bring the data to their plainest form, by linear maps that lose nothing of use.
+
+Each reduction knows how to restore a result to the data as they were given. So whatever the fit
+finds in the reduced data reaches the answer, and no form of the data needs a route of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._inputs.measurements import Measurements, with_covariance
+from .._observations.directions import along_axes
+from .._observations.observations import observe
+from .._observations.repeats import average_repeats
+from .._observations.zero_filled import may_be_zero_filled, zero_filled_rows
+from .._runtime.findings import finding
+from .._settings.settings import Setup, is_hair_thin
+from .._typing import Index
+from .on_active_axes import ActiveAxes
+from .on_path import PathProblem
+from .result import Result
+
+# Averaging repeats is reported if more samples than this count as one independent sample.
+_NOTABLE_INEFFICIENCY = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """Measurements in a plainer form, and the way back."""
+
+    data: Measurements
+    setup: Setup
+    restore: Callable[[Result], Result] = lambda result: result
+    #: The row of `data` into which each given row went, or None if every row kept its place.
+    rows: Index | None = None
+
+    def then(self, inner: "Reduced") -> "Reduced":
+        """Return this reduction followed by another. Only the first of all merges rows."""
+
+        def restore(result: Result) -> Result:
+            return self.restore(inner.restore(result))
+
+        rows = inner.rows if self.rows is None else self.rows
+        return Reduced(inner.data, inner.setup, restore, rows)
+
+
+def reduce(data: Measurements, setup: Setup) -> Reduced:
+    """Apply each reduction that suits the data and the settings."""
+    reduced = Reduced(data, setup)
+    for step in (
+        _repeats,
+        _constant_columns,
+        _replicas,
+        _directions,
+        _zero_filled,
+        _path,
+        _idle_axes,
+    ):
+        if (inner := step(reduced.data, reduced.setup)) is not None:
+            reduced = reduced.then(inner)
+    return reduced
+
+
+def _repeats(data: Measurements, setup: Setup) -> Reduced | None:
+    """Replace the many samples at one point by their mean, with its autocorrelated error."""
+    settings = setup.settings
+    repeats = average_repeats(data, settings.absolute_sigma) if setup.tests_noise else None
+    if repeats is None:
+        return None
+    findings = []
+    if repeats.inefficiency > _NOTABLE_INEFFICIENCY:
+        message = (
+            f"The rows are repeated samples at {repeats.n_series} points, and about "
+            f"{repeats.inefficiency:.2g} in a row count as one. They were averaged, with errors "
+            "that allow for that."
+        )
+        findings.append(finding("repeated_samples", message, inefficiency=repeats.inefficiency))
+
+    def restore(result: Result) -> Result:
+        noise = replace(result.noise, outliers=result.noise.outliers[repeats.point])
+        return replace(result, noise=noise, diagnosis=[*findings, *result.diagnosis])
+
+    of_means = replace(setup, settings=replace(settings, absolute_sigma=repeats.absolute))
+    return Reduced(repeats.means, of_means, restore, repeats.point)
+
+
+def _constant_columns(data: Measurements, setup: Setup) -> Reduced | None:
+    """Drop the slopes along constant columns, which say nothing of the surface where it lies."""
+    constant = is_hair_thin(setup.domain)
+    if not constant.any() or data.directions is not None:
+        return None
+    return Reduced(replace(data, grads=np.where(constant, np.nan, data.grads)), setup)
+
+
+def _replicas(data: Measurements, setup: Setup) -> Reduced:
+    """Estimate a missing covariance from the replicas."""
+    return Reduced(with_covariance(data, setup.domain, setup.settings.resampling), setup)
+
+
+def _directions(data: Measurements, setup: Setup) -> Reduced | None:
+    """Turn slopes along the same D directions at every point into slopes along the axes."""
+    if (turned := along_axes(data)) is None:
+        return None
+    assert data.directions is not None
+    shares = data.directions[0] ** 2
+    if data.cov is not None:  # The scales are then factors on the errors, and have no unit.
+        shares = shares / shares.sum(axis=1, keepdims=True)
+
+    def restore(result: Result) -> Result:
+        scale = np.sqrt(shares @ result.noise.scale**2)
+        return replace(result, noise=replace(result.noise, scale=scale))
+
+    return Reduced(turned, setup, restore)
+
+
+def _zero_filled(data: Measurements, setup: Setup) -> Reduced | None:
+    """Leave out a region of a slope map in which a sensor wrote zeros."""
+    if not (setup.tests_noise and may_be_zero_filled(data)):
+        return None
+    if (rows := zero_filled_rows(observe(data, setup.domain))) is None:
+        return None
+    message = (
+        f"In a region that holds {np.mean(rows):.0%} of the points, all slopes are exactly zero, "
+        "and those around do not join up with it, as outside a sensor's pupil. They were left "
+        "out. To say so yourself, put NaN in their place, or pass a mask to integrate_grid."
+    )
+    found = finding("zero_filled", message, share=float(np.mean(rows)))
+
+    def restore(result: Result) -> Result:
+        return replace(result, zero_filled=rows, diagnosis=[found, *result.diagnosis])
+
+    return Reduced(data.without(rows), setup, restore)
+
+
+def _path(data: Measurements, setup: Setup) -> Reduced | None:
+    """Keep only the slope along a path on which several coordinates move at once."""
+    path = PathProblem.of(data, setup)
+    return None if path is None else Reduced(path.line_data, path.line_setup, path.lift)
+
+
+def _idle_axes(data: Measurements, setup: Setup) -> Reduced | None:
+    """Drop the axes on which the surface does not depend, if that leaves only a few."""
+    axes = ActiveAxes.of(data, setup)
+    return None if axes is None else Reduced(axes.inner_data, axes.inner_setup, axes.lift)

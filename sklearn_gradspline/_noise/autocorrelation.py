@@ -1,0 +1,134 @@
+"""Noise that neighbouring points share.
+
+A smooth surface feels only the long waves of the noise. So the fit treats the noise as
+independent, with its long-run variance f(0) in place of its variance.
+
+On two or more axes the curl of the residuals is pure noise, and shows the spectrum. A line has no
+curl, so its wiggles may be signal or noise, and the search tries both readings.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._inputs.domain import Domain
+from .._observations.observations import Observations
+from .._runtime.findings import Finding, finding
+from .._solvers.protocol import RESOLUTION, Fit
+from .._typing import Array
+from .dispersion import NOT_A_GRADIENT
+from .leave_one_out import LeaveOneOut
+from .spectrum import Spectrum, fit_spectrum
+from .term import NoiseTerm, Proposal, Solve
+from .wiggles import as_noise, penalty_of_noise
+
+if TYPE_CHECKING:
+    from .model import NoiseModel
+
+# Noise below this share of the RMS slope may be the spline's own error, which is smooth too.
+_LEAST_NOISE = 10 * RESOLUTION
+
+
+@dataclass(frozen=True, eq=False)
+class Autocorrelation(NoiseTerm):
+    """The long-run variance of the slopes' noise."""
+
+    #: Whether the spectrum is estimated from each fit. On a line only a proposal turns that on.
+    estimated: bool
+    #: The (channels, 1) long-run variances over the stated ones. None for independent noise.
+    long_run: Array | None = None
+    spectrum: Spectrum | None = None
+    #: On a line: from 0 to 1, how well the stated errors fit if the wiggles are taken as signal.
+    signal_agrees: float = 0.0
+
+    @property
+    def active(self) -> bool:
+        """Whether the noise is taken to be autocorrelated."""
+        return self.long_run is not None
+
+    @property
+    def inflation(self) -> float:
+        """The long-run variance over the variance."""
+        return 1.0 if self.spectrum is None else self.spectrum.inflation
+
+    @property
+    def deviance(self) -> float:  # type: ignore[override]
+        """Whittle's correction to the criterion."""
+        return 0.0 if self.spectrum is None else self.spectrum.deviance
+
+    def lengths(self, domain: Domain) -> Array:
+        """Return the (D,) correlation lengths in the user's units, or 0 if there are none."""
+        if self.spectrum is None or self.spectrum.probability <= 0.5:
+            return np.zeros(len(domain.span))
+        return self.spectrum.lengths * domain.span
+
+    def factors(self, obs: Observations) -> Array | None:
+        """Return the long-run variances."""
+        return self.long_run
+
+    def long_run_dispersions(self, loo: LeaveOneOut) -> Array:
+        """Return the (channels,) factors on the stated variances from this term and the solver."""
+        dispersions = loo.obs.per_channel(loo.fit.dispersions)
+        return dispersions if self.long_run is None else dispersions * self.long_run[:, 0]
+
+    def hypothesis(self, fit: Fit) -> bool:
+        """Return whether the noise is autocorrelated."""
+        return self.active
+
+    def updated(
+        self, loo: LeaveOneOut, before: "NoiseModel", now: "NoiseModel"
+    ) -> "Autocorrelation":
+        """Fit the spectrum to the periodogram of the residuals."""
+        if not self.estimated:
+            return self
+        fit, obs, slopes = loo.fit, loo.obs, loo.obs.kinds[0]
+        independent = replace(self, long_run=None, spectrum=None)
+        if (spectrum := fit_spectrum(fit.periodogram, obs.count - fit.edf)) is None:
+            return independent
+        # The power was measured under the old variance function, whose mean the new need not keep.
+        change = now.variance_function.mean_precision(slopes)
+        change /= before.variance_function.mean_precision(slopes)
+        wanted = self.long_run_dispersions(loo) * spectrum.long_run_variance * change
+        floors = obs.per_channel([group.absolute for group in obs.groups])
+        long_run = np.ones((len(obs.targets), 1))
+        long_run[slopes, 0] = np.maximum(wanted, floors)[slopes]
+
+        variance = np.quantile(loo.variances[slopes][loo.known[slopes]], 0.75)
+        visible = variance * spectrum.long_run_variance > _LEAST_NOISE**2 * fit.obs.signal
+        if visible and np.any(wanted[slopes] > floors[slopes]):
+            return replace(self, long_run=long_run, spectrum=spectrum)
+        return independent
+
+    def penalty(self, fit: Fit, loo: LeaveOneOut | None, noise: "NoiseModel") -> float:
+        """Return the prior's penalty on a line, where nothing else tells noise from signal."""
+        on_a_line = self.active and len(fit.obs.U) == 1
+        return penalty_of_noise(loo, noise) if loo is not None and on_a_line else 0.0
+
+    def proposals(
+        self,
+        fit: Fit,
+        obs: Observations,
+        loo: LeaveOneOut | None,
+        noise: "NoiseModel",
+        solve: Solve,
+    ) -> Iterator[Proposal]:
+        """On a line, yield stiffer fits that leave the wiggles to the noise."""
+        if loo is not None and not self.estimated:
+            yield from as_noise(loo, noise, solve)
+
+    def findings(self, fit: Fit, domain: Domain) -> list[Finding]:
+        """Give the correlation lengths."""
+        lengths = self.lengths(domain)
+        return [correlation_finding(lengths)] if lengths.any() else []
+
+
+def correlation_finding(lengths: Array) -> Finding:
+    """Say over what (D,) distances the noise is correlated."""
+    message = (
+        "The residuals of neighbouring points are correlated, over distances of about "
+        f"{', '.join(f'{x:.2g}' for x in lengths)} (noise_correlation_), so the errors were "
+        f"widened. That is right for noise that neighbours share. {NOT_A_GRADIENT}"
+    )
+    return finding("correlated_noise", message, lengths=lengths.tolist())

@@ -1,0 +1,97 @@
+"""Leave-one-out residuals, from which the noise model is estimated.
+
+For a linear fit with leverage h at an observation y and fitted value ŷ, leaving y out gives
+
+    residual = (y - ŷ) / (1 - h),        variance of the prediction = Var(ŷ) / (1 - h),
+
+with the smoothing and the dispersions held as they are. Each component is left out on its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._observations.neighbours import sample_by_place
+from .._observations.observations import Observations
+from .._solvers.protocol import Fit
+from .._typing import Array, Index, Mask
+
+# A sample of this many points gives every parameter of the noise to within a few per cent.
+_SAMPLE = 6000
+# A point outside the sample is looked at if its squared standardised residual exceeds this.
+_SUSPECT = 12.0
+# A leverage that is closer to 1 than this is lost in rounding.
+_MOST_LEVERAGE = 1 - 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class LeaveOneOut:
+    """The residuals at a sample of the points, and at all that fit badly.
+
+    Arrays have the shape (channels, rows). What was not measured, or is exact, has a residual of
+    0 and an infinite variance.
+    """
+
+    fit: Fit
+    obs: Observations  #: As they were given, before the noise model weighted them for the fit.
+    rows: Index
+    sampled: Mask  #: (rows,): whether a point was picked regardless of its residual.
+    residuals: Array  #: What was measured, less what the other observations predict.
+    #: The same for the targets that were fitted, in which pseudo-observations replace far outliers.
+    working_residuals: Array
+    prediction_variances: Array
+    variances: Array  #: Those by which the observations were fitted.
+
+    @property
+    def known(self) -> Mask:
+        """Mark what was measured with noise."""
+        return np.isfinite(self.variances)
+
+    @property
+    def leverages(self) -> Array:
+        """The share of each fitted value that comes from its own observation."""
+        return self.prediction_variances / (self.prediction_variances + self.variances)
+
+    def loss_over(self, other: "LeaveOneOut") -> float:
+        """Return the χ² of the sample over that of another fit, both by the other's weights."""
+        scale = (other.variances + other.prediction_variances)[:, other.sampled]
+        own, theirs = (np.sum(x.residuals[:, x.sampled] ** 2 / scale) for x in (self, other))
+        return float(own / (theirs + 1e-300))
+
+
+def leave_one_out(fit: Fit, obs: Observations, also: Index) -> LeaveOneOut:
+    """Return the residuals of `obs`, which the fit has reweighted, with the rows `also` too."""
+    n = obs.U.shape[1]
+    rows, sampled = np.arange(n), np.ones(n, dtype=bool)
+    if n > _SAMPLE:
+        sampled = sample_by_place(obs.U, _SAMPLE)
+        rows = np.union1d(np.flatnonzero(sampled | _suspects(fit, obs)), also)
+    precisions = fit.obs.precisions(rows, fit.scales)
+    known = precisions > 0
+    fitted_variances = np.maximum(fit.fitted_variances(rows), 0.0)
+    from_others = 1 - np.minimum(fitted_variances * precisions, _MOST_LEVERAGE)
+    working_targets = fit.obs.targets[:, rows]
+    working_residuals = known * (working_targets - fit.fitted[:, rows]) / from_others
+    return LeaveOneOut(
+        fit,
+        obs,
+        rows,
+        sampled[rows],
+        residuals=working_residuals + known * (obs.targets[:, rows] - working_targets),
+        working_residuals=working_residuals,
+        prediction_variances=fitted_variances / from_others + fit.approximation_variances(rows),
+        variances=np.divide(1, precisions, out=np.full(known.shape, np.inf), where=known),
+    )
+
+
+def _suspects(fit: Fit, obs: Observations) -> Mask:
+    """Mark the points that have a large standardised residual in any channel."""
+    marked = np.zeros(obs.U.shape[1], dtype=bool)
+    for scale, group in zip(fit.scales, fit.obs.groups, strict=True):
+        own = zip(fit.fitted[group.channels], obs.targets[group.channels], strict=True)
+        for (fitted, target), weights in zip(own, group.diagonal().T, strict=True):
+            squares = fitted - target
+            squares *= squares
+            squares *= weights
+            marked |= squares > _SUSPECT / scale
+    return marked

@@ -1,0 +1,67 @@
+"""What a point's neighbours say of its residual. An outlier stands alone, unlike lack of fit."""
+
+import numpy as np
+
+from .._observations.neighbours import neighbour_tree
+from .._observations.observations import Observations
+from .._solvers.protocol import resolution
+from .._typing import Array, Index
+from .leave_one_out import LeaveOneOut
+
+_NEIGHBOURS_PER_AXIS = 4
+_MOST_NEIGHBOURS = 12
+# If one neighbour in this many fits badly too, that is no coincidence.
+_CLUSTER = 3
+# A neighbour's slope is like a point's own if they differ by less than this share of its residual.
+_ALIKE = 0.25
+# A point with two such neighbours lies on their side of a crease. The lack of fit there is taken
+# to be this many times its residual.
+_FAR_SIDE = 1.5
+
+
+def nearby_residuals(
+    loo: LeaveOneOut, channels: slice, variances: Array, places: Index, left_out: Index
+) -> Array:
+    """Return the size of the larger residuals around some points, in units of their own noise.
+
+    `variances` are those of good observations at `loo.rows`, `places` number the points among
+    those rows, and the rows that are `left_out` do not count as neighbours.
+    """
+    fit, obs = loo.fit, loo.obs
+    precisions = obs.precisions(slice(None))[channels]
+    precisions[:, left_out] = 0.0
+    measured, rows = np.flatnonzero(precisions.any(axis=0)), loo.rows[places]
+    count = min(_NEIGHBOURS_PER_AXIS * len(obs.U), _MOST_NEIGHBOURS, len(measured) - 1)
+    if count < 1:
+        return np.zeros(len(places))
+    tree = neighbour_tree(obs.U[:, measured], obs.periodic)
+    near = measured[tree.query(obs.U[:, rows].T, count + 1)[1]]
+    is_other = near != rows[:, None]
+
+    residuals = fit.fitted[channels, near] - obs.targets[channels, near]
+    residuals *= precisions[:, near] > 0
+    noise = variances[channels][:, places, None] + resolution(fit.obs)
+    standardised = np.max(np.abs(residuals) / np.sqrt(noise), axis=0) * is_other
+    sizes = np.sort(standardised, axis=1)[:, -1 - count // _CLUSTER]
+    if len(noise) == 1:
+        return sizes
+
+    gaps = obs.targets[channels, near] - obs.targets[channels, rows, None]
+    own = np.sum(loo.residuals[channels][:, places] ** 2 / noise[..., 0], axis=0)
+    alike = (np.sum(gaps**2 / noise, axis=0) < _ALIKE**2 * own[:, None]) & is_other
+    return np.where(alike.sum(axis=1) >= 2, np.maximum(sizes, _FAR_SIDE * np.sqrt(own)), sizes)
+
+
+def local_maxima(obs: Observations, rows: Index, sizes: Array) -> Index:
+    """Return the places among some rows at which a positive size is no less than any nearby."""
+    places, U = np.flatnonzero(sizes), obs.U[:, rows]
+    count = min(_NEIGHBOURS_PER_AXIS * len(U), _MOST_NEIGHBOURS, len(rows) - 1)
+    near = neighbour_tree(U, obs.periodic).query(U[:, places].T, range(1, count + 2))[1]
+    return places[sizes[places] >= sizes[near].max(axis=1)]
+
+
+def local_ranges(obs: Observations, rows: Index) -> Array:
+    """Return the (channels, rows) range of the measurements at each row and its neighbours."""
+    count = min(_NEIGHBOURS_PER_AXIS * len(obs.U), _MOST_NEIGHBOURS, obs.U.shape[1] - 1)
+    near = neighbour_tree(obs.U, obs.periodic).query(obs.U[:, rows].T, range(1, count + 2))[1]
+    return np.ptp(obs.targets[:, near], axis=2)

@@ -1,0 +1,133 @@
+"""Other sets of outliers to start from. The loop alone keeps to the set that it first finds."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._solvers.protocol import resolution
+from .._typing import Array, Index, Mask
+from .leave_one_out import LeaveOneOut, leave_one_out
+from .neighbourhood import local_maxima
+from .outlier_mixture import LEFT_OUT
+from .term import Proposal, Solve
+
+if TYPE_CHECKING:
+    from .model import NoiseModel
+
+# Among more observations than this, no few points bend the smoothing enough to hide.
+_FEW_OBSERVATIONS = 1500
+# Among fewer than this, one bad point makes all of them look noisy or rough.
+_VERY_FEW = 120
+# A point that the others predict to within this many standard deviations of its noise is not
+# suspected of having bent the spline,
+_FAR = 5.0
+# nor is one with a smaller leverage than this.
+_HIDING_LEVERAGE = 1 / 9
+# Where the smoothing can give way to a point, the variance of its prediction counts as at most this
+# many times the median.
+_USUAL_VARIANCES = 3.0
+# A suspect starts with at most this weight.
+_SUSPECT_WEIGHT = 1e-3
+# A robust start takes this many rounds of reweighting. In each, a point loses weight once its mean
+# squared residual exceeds this many robust variances. Both are tuned on simulated outliers.
+_ROBUST_ROUNDS, _ROBUST_LIMIT = 3, 5.0
+# The median of χ² with one degree of freedom.
+_MEDIAN_CHI2 = 0.455
+# Up to this many outliers may be one feature of the surface. They are tried as such if their
+# weights are within a factor of `_ALIKE_WEIGHTS` of the mildest outlier's.
+_FEW_OUTLIERS = 8
+_ALIKE_WEIGHTS = 30.0
+
+
+def other_outliers(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Proposal]:
+    """Yield starts with more points left out, and with outliers put back."""
+    fit, obs, outliers = loo.fit, loo.obs, noise.outliers
+    if len(rows := _up_to_a_front(loo, noise)):
+        other = noise.restarted(outliers.trusting(rows))
+        yield Proposal("outliers taken as a front", other, solve(other.weighted(obs)))
+        return
+    if obs.count <= _FEW_OBSERVATIONS:
+        if (suspects := _with_suspects_out(loo, noise)) is not None:
+            yield Proposal("suspects left out", suspects, fit.retuned(suspects.weighted(obs)))
+        any_bad = suspects is not None or np.any(outliers.weights < LEFT_OUT)
+        if any_bad and not (len(outliers.trusted) or outliers.started_robustly):
+            yield _robust_start(loo, noise)
+    if len(rows := _mildest(noise)):
+        other = replace(noise, outliers=outliers.trusting(rows))
+        yield Proposal("outliers taken as signal", other, fit.reweighted(other.weighted(obs)))
+
+
+def _up_to_a_front(loo: LeaveOneOut, noise: "NoiseModel") -> Index:
+    """If outliers lie on a front, return all rows whose residuals are no larger than theirs."""
+    if not len(front := noise.outliers.front(loo)):
+        return front
+    sizes = np.linalg.norm(loo.residuals[loo.obs.kinds[0]], axis=0)
+    return np.setdiff1d(np.arange(loo.obs.U.shape[1]), loo.rows[sizes > sizes[front].max()])
+
+
+def _mildest(noise: "NoiseModel") -> Index:
+    """Return the rows of the mildest outliers, if they are few: they may be a feature."""
+    weights = noise.outliers.weights.min(axis=0)
+    mildest = weights[weights < LEFT_OUT].max(initial=0)
+    rows = noise.outliers.rows[(weights < LEFT_OUT) & (weights > mildest / _ALIKE_WEIGHTS)]
+    return rows if len(rows) <= _FEW_OUTLIERS else rows[:0]
+
+
+def _usual_variances(loo: LeaveOneOut) -> Array:
+    """Return the predictions' variances, without what a point may itself have added to them."""
+    variances = loo.prediction_variances
+    if not loo.fit.adapts_locally:
+        return variances
+    return np.minimum(variances, _USUAL_VARIANCES * np.median(variances, axis=1, keepdims=True))
+
+
+def _with_suspects_out(loo: LeaveOneOut, noise: "NoiseModel") -> "NoiseModel | None":
+    """Leave out the points that the others predict worst: the spline may have bent to them."""
+    obs, outliers, squares = loo.obs, noise.outliers, loo.residuals**2
+    very_few = obs.count <= _VERY_FEW
+    own, usual = noise.inlier_variances(loo) + resolution(loo.fit.obs), _usual_variances(loo)
+    may_hide: Mask = ((squares > _FAR**2 * own) | very_few) & (loo.leverages > _HIDING_LEVERAGE)
+    may_hide &= outliers.channel_weights(obs, loo.rows) > LEFT_OUT
+    may_hide &= ~np.isin(loo.rows, outliers.trusted)
+    # The largest of n squared standard normals is near 2 log n.
+    by_chance = 2 * np.log(obs.count) + (-2 if very_few else 3)
+    stands_out = may_hide & (squares / (own + usual) > by_chance)
+    if not stands_out.any():
+        return None
+    # The neighbours of a bad point are predicted badly too, so only the worst of each patch goes.
+    suspicion = stands_out * squares / (own + np.sqrt(usual * loo.prediction_variances))
+    places = local_maxima(obs, loo.rows, suspicion.max(axis=0))
+    channels = np.argmax(suspicion[:, places], axis=0)
+    weights, nearby = outliers.by_kind(obs, loo.rows)
+    suspects = 1 * (channels >= obs.probes.n_slopes), places
+    weights[suspects] = np.minimum(
+        own[channels, places] / squares[channels, places], _SUSPECT_WEIGHT
+    )
+    nearby[suspects] = np.nan
+    return replace(noise, outliers=outliers.with_weights(loo, weights, nearby))
+
+
+def _robust_start(loo: LeaveOneOut, noise: "NoiseModel") -> Proposal:
+    """Reweight by a redescending function of the residuals, at the scale of their median.
+
+    That takes the weight from all the points of a bad patch at once, which mask each other.
+    """
+    obs, fit = loo.obs, loo.fit
+    noise = replace(noise, outliers=replace(noise.outliers, started_robustly=True))
+    for done in range(_ROBUST_ROUNDS):
+        loo = leave_one_out(fit, obs, noise.outliers.rows) if done else loo
+        variances = noise.inlier_variances(loo) + _usual_variances(loo) + resolution(fit.obs)
+        squares = loo.residuals**2 / variances
+        weights = np.array([_robust_weights(squares[c], loo.known[c]) for c in obs.kinds])
+        noise = noise.restarted(noise.outliers.with_weights(loo, weights), keep_variances=True)
+        fit = (fit.reweighted if done else fit.retuned)(noise.weighted(obs))
+    return Proposal("a robust start", noise, fit)
+
+
+def _robust_weights(squares: Array, known: Mask) -> Array:
+    """Return each point's weight, for (channels, rows) squared standardised residuals."""
+    scale = np.median(squares[known]) / _MEDIAN_CHI2 if known.any() else 1.0
+    mean_squares = squares.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+    return np.minimum(_ROBUST_LIMIT * (scale + 1e-100) / (mean_squares + 1e-100), 1.0) ** 2

@@ -1,0 +1,48 @@
+"""Find gross errors before the first fit, by Hampel's rule: far from the neighbours' median.
+
+A least-squares fit bends to a gross error, and takes its nodes, its smoothing and its scale from
+it. So the first fit leaves such points out. That only sets where the iteration starts: every
+point is judged afresh by its leave-one-out residual.
+"""
+
+import numpy as np
+
+from .._observations.neighbours import neighbour_tree
+from .._observations.observations import Observations
+from .._typing import Array, Index, Mask
+
+# A point is compared with this many neighbours on a line, with `_MORE_PER_AXIS` more for each
+# further axis, and never with more than `_MOST_NEIGHBOURS`.
+_NEIGHBOURS, _MORE_PER_AXIS, _MOST_NEIGHBOURS = 10, 4, 20
+# The local spread is this quantile of the neighbours' distances from their median. A higher one
+# than the usual median keeps the rim of a feature on flat ground from standing out.
+_SPREAD_QUANTILE = 0.7
+# Among more points than this, no few of them can bend the fit, and the search would be slow.
+_MOST_POINTS = 20_000
+
+
+def screen(obs: Observations, channels: slice, far: float) -> tuple[Index, Array]:
+    """Return the suspect rows for one kind of observation, and its (channels, rows) medians there.
+
+    A suspect lies `far` times the local spread from the median. For Gaussian noise that spread is
+    about one standard deviation.
+    """
+    precisions = obs.precisions(slice(None))[channels]
+    rows = np.flatnonzero(precisions.all(axis=0))
+    count = min(_NEIGHBOURS + _MORE_PER_AXIS * (len(obs.U) - 1), _MOST_NEIGHBOURS)
+    # Slopes along directions that vary cannot be compared between points.
+    comparable = obs.probes.directions is None or channels != obs.kinds[0]
+    if not (comparable and count < len(rows) <= _MOST_POINTS):
+        return np.zeros(0, dtype=np.intp), np.zeros((len(precisions), 0))
+    U, targets = obs.U[:, rows], obs.targets[channels, rows]
+    near = neighbour_tree(U, obs.periodic).query(U.T, count + 1)[1]
+    around = np.sort(targets[:, near], axis=2)
+    medians = around[..., count // 2]
+    distances = np.sort(np.abs(around - medians[..., None]), axis=2)
+    spreads = distances[..., round(_SPREAD_QUANTILE * count)]
+    # A dozen points give a noisy spread, so it is at least the usual one, and any stated error.
+    spreads = np.maximum(spreads, np.median(spreads, axis=1, keepdims=True))
+    absolute = obs.per_channel([group.absolute for group in obs.groups])[channels, None]
+    spreads = np.maximum(spreads, absolute / np.sqrt(precisions[:, rows]))
+    suspect: Mask = np.any((np.abs(targets - medians) > far * spreads) & (spreads > 0), axis=0)
+    return rows[suspect], medians[:, suspect]

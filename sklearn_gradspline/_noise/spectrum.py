@@ -1,0 +1,90 @@
+"""The spectrum of autocorrelated noise, fitted to a periodogram by Whittle's likelihood.
+
+    f(k) = a (1 + b shape(k ℓ))
+
+The level a is profiled out. The result is averaged over the peak b, the length ℓ and two shapes,
+which belong to the correlations exp(-r / ℓ) and exp(-r² / ℓ²). On a line the first is AR(1).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logsumexp
+
+from .._observations.periodogram import Periodogram
+from .._typing import Array
+
+# -2 log of the prior odds that the noise is autocorrelated. It is tuned on simulated data.
+_PENALTY = 10.0
+# Below this probability the noise is taken to be independent.
+_NEGLIGIBLE = 0.03
+# A smaller inflation of the variance than this changes the errors by about a tenth, and is ignored.
+_MATTERS = 1.25
+# The values of b, which are equally likely beforehand.
+_PEAKS = np.geomspace(0.3, 3e4, 24)
+# The number of values of ℓ. They run from half a bin to where k ℓ reaches `_PLATEAU` for the
+# longest wave that was seen, so that the data still show the plateau of the spectrum.
+_LENGTHS = 24
+_PLATEAU = 1.5
+# This share of the mean power is added to every wave, so that the shape of a far tail cannot
+# decide the power of the long waves.
+_FLOOR = 0.04
+# The Gaussian shape must leave at least this share of the variance as white noise.
+_LEAST_WHITE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What a periodogram shows, in units of the variances by which its fit was made."""
+
+    long_run_variance: float  #: f(0)
+    inflation: float  #: f(0) over the variance: how many neighbours share their noise.
+    lengths: Array  #: (D,), in the unit box: where the correlation falls to 1/e.
+    probability: float  #: That the noise is autocorrelated at all.
+    deviance: float  #: What turns the criterion for independent noise into that for this spectrum.
+
+
+def fit_spectrum(periodogram: Periodogram | None, dof: float) -> Spectrum | None:
+    """Return the spectrum, or None if the noise is white. `dof` are those of the residuals."""
+    if periodogram is None:
+        return None
+    total = periodogram.dof.sum()
+    mean = periodogram.power @ periodogram.dof / total
+    white = mean * (1 + _FLOOR)
+    lengths = np.geomspace(0.5, max(_PLATEAU / periodogram.wavenumbers[0], 1.0), _LENGTHS)
+    levels, deviances = _profile(periodogram, periodogram.power + _FLOOR * mean, lengths)
+    probability = float(expit(_log_odds(periodogram.stationarity * deviances)))
+    if probability < _NEGLIGIBLE:
+        return None
+    posterior = np.exp(-deviances / 2 - logsumexp(-deviances / 2))
+    long_run = float(np.sum(posterior * levels * (1 + _PEAKS[:, None, None])))
+    long_run = white + probability * (long_run - white)
+    if long_run < _MATTERS * white:
+        return None
+    length = np.exp(np.sum(posterior * np.log(lengths)))
+    variance = white
+    if periodogram.dimensions == 1:
+        # The rival on a line is a spline that follows every wiggle, whose likelihood has no floor.
+        variance, deviances = mean, _profile(periodogram, periodogram.power, lengths)[1]
+    whittle = total * (1 + np.log(variance) - mean) - 2 * np.logaddexp(0.0, _log_odds(deviances))
+    return Spectrum(
+        long_run, long_run / mean, length * periodogram.bins, probability, whittle * dof / total
+    )
+
+
+def _profile(periodogram: Periodogram, power: Array, lengths: Array) -> tuple[Array, Array]:
+    """Return the best a, and the deviance against white noise, for each b, shape and ℓ."""
+    weights, total = periodogram.dof, periodogram.dof.sum()
+    squares = np.outer(lengths, periodogram.wavenumbers) ** 2
+    shapes = np.array([(1 + squares) ** (-(periodogram.dimensions + 1) / 2), np.exp(-squares / 4)])
+    spectra = 1 + _PEAKS[:, None, None, None] * shapes
+    levels = (power / spectra) @ weights / total
+    deviances = total * np.log(levels / (power @ weights / total)) + np.log(spectra) @ weights
+    variances = spectra @ weights / total
+    deviances[:, 1][variances[:, 1] > 1 / _LEAST_WHITE] = np.inf
+    return levels, deviances
+
+
+def _log_odds(deviances: Array) -> float:
+    """Return the log of the posterior odds of autocorrelation."""
+    return float(logsumexp(-deviances / 2) - np.log(deviances.size) - _PENALTY / 2)

@@ -1,0 +1,113 @@
+"""Wiggles on a line, which may be signal or autocorrelated noise. No curl tells the two apart.
+
+Either reading can mimic the other, so their likelihoods rest on the shapes of spectra that no model
+gets right. The lead of noise over signal is therefore bounded, and a prior says what is plausible
+for noise. All the figures here are tuned on simulated time series and rough profiles.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._inputs.domain import ROUNDING
+from .._observations.precision import typical
+from .._typing import Array
+from .leave_one_out import LeaveOneOut
+from .spectrum import fit_spectrum
+from .term import Proposal, Solve
+
+if TYPE_CHECKING:
+    from .model import NoiseModel
+
+# A fit with at most this many effective degrees of freedom holds no wiggles.
+_STIFF = 12
+# The most by which noise can lead signal, in the criterion, before its prior is applied.
+_MOST_LEAD = 30.0
+# For slopes without errors, as from one trajectory, autocorrelation is no exception. This takes
+# back the penalty that the spectrum's own prior charges.
+_USUAL_WITHOUT_ERRORS = 10.0
+# Noise that stated errors do not vouch for seldom exceeds this share of the slopes' mean square.
+# Each doubling beyond it costs `_MOST_LEAD`.
+_USUAL_SHARE = 0.3
+# Stated errors vouch for residuals whose χ²/n is up to this, and not at all from twice this.
+_VOUCHED = 1.5
+# The wiggly fit agrees with the stated errors if the log of its χ²/dof is within about this.
+_AGREES = 0.5
+# Wiggles that run all along the line, and are no single feature, have a kurtosis below this.
+_KURTOSIS = 6.0
+# Wiggles are smooth if the white noise beside them has less than this share of their variance.
+_SMOOTH = 1e-4
+# Smooth wiggles may be noise if they change sign at least this often.
+_FEWEST_SIGN_CHANGES = 12
+# Beside strong features, a second start has this many times the fit's dispersion as its long-run
+# variance. It is tried if the fit has more than so many degrees of freedom for each slope.
+_WEAK_NOISE, _MANY_DEGREES = 10.0, 0.06
+
+
+def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Proposal]:
+    """Yield stiffer fits, which leave the wiggles of the fit in `loo` to the noise."""
+    fit, obs, slopes = loo.fit, loo.obs, loo.obs.kinds[0]
+    precisions = obs.precisions(slice(None))[slopes]
+    known, count = precisions > 0, np.count_nonzero(precisions)
+    wiggly = fit.edf > _STIFF or fit_spectrum(fit.periodogram, 1.0) is not None
+    if count < 2 * _STIFF or not wiggly:
+        return
+    description = "autocorrelated noise"
+    rebate = 0.0 if obs.main_group.absolute else _USUAL_WITHOUT_ERRORS
+    bounds = (rebate - _MOST_LEAD, np.inf)
+
+    # This is the long-run variance if all wiggles beyond a stiff fit are noise.
+    spread = np.var(fit.obs.targets[slopes][known]) * typical(precisions[known])
+    start = _starting_from(spread * count / _STIFF**2 + ROUNDING, loo, noise)
+    stiff = (fit.reweighted if fit.kinks else solve)(start.weighted(obs))
+    wiggles = ((stiff.fitted - obs.targets)[slopes] * np.sqrt(precisions))[known]
+    everywhere = np.mean(wiggles**4) < _KURTOSIS * np.mean(wiggles**2) ** 2
+    dispersion = float(fit.dispersions[0])
+    if obs.main_group.level == "unknown" and dispersion < _SMOOTH * np.var(wiggles):
+        # Noise with no white part, as from every step of a simulation, is as likely as signal.
+        places = np.broadcast_to(obs.U, known.shape)[known]
+        if everywhere and _sign_changes(wiggles[np.argsort(places)]) >= _FEWEST_SIGN_CHANGES:
+            yield Proposal(description, start, stiff, deviance_range=(rebate + 1, rebate + 1))
+        return
+    if everywhere and fit_spectrum(stiff.periodogram, 1.0) is not None:
+        yield Proposal(description, start, stiff, deviance_range=bounds)
+    if np.var(wiggles) > _WEAK_NOISE * dispersion and fit.edf > _MANY_DEGREES * count:
+        start = _starting_from(_WEAK_NOISE * dispersion, loo, noise)
+        refit = fit.reweighted(start.weighted(obs))
+        yield Proposal(f"weak {description}", start, refit, deviance_range=bounds)
+
+
+def _sign_changes(values: Array) -> int:
+    return int(np.count_nonzero(np.diff(values > 0)))
+
+
+def _starting_from(long_run_variance: float, loo: LeaveOneOut, noise: "NoiseModel") -> "NoiseModel":
+    """Return the model with this long-run variance, over the stated one, for every slope."""
+    fit, obs = loo.fit, loo.obs
+    long_run = np.ones((len(obs.targets), 1))
+    long_run[obs.kinds[0]] = long_run_variance
+    chi2 = fit.obs.main_group.chi2(fit.fitted - fit.obs.targets)
+    log_reduced = np.log(chi2 / max(obs.count - fit.edf, 1) + 1e-300)
+    agreement = float(np.exp(-((log_reduced / _AGREES) ** 2)))
+    term = replace(
+        noise.autocorrelation, estimated=True, long_run=long_run, signal_agrees=agreement
+    )
+    return replace(noise.restarted(noise.outliers), autocorrelation=term)
+
+
+def penalty_of_noise(loo: LeaveOneOut, noise: "NoiseModel") -> float:
+    """Return -2 log of the prior odds of noise as large as the residuals of the fit in `loo`."""
+    fit, obs, slopes = loo.fit, loo.obs, loo.obs.kinds[0]
+    precisions = obs.precisions(slice(None))[slopes]
+    kept = noise.outliers.channel_weights(obs, np.arange(obs.U.shape[1])) > 0.5
+    chi2 = np.sum(precisions * ((fit.fitted - obs.targets) * kept)[slopes] ** 2)
+    share = chi2 / (np.sum(precisions * fit.fitted[slopes] ** 2) + 1e-300)
+    of_share = _MOST_LEAD * np.log2(max(share / _USUAL_SHARE, 1.0))
+    if not obs.main_group.absolute:
+        return float(of_share - _USUAL_WITHOUT_ERRORS)
+    # If the wiggles as signal leave just the stated errors, then as noise that is a coincidence.
+    of_coincidence = 2 * _MOST_LEAD * noise.autocorrelation.signal_agrees
+    unvouched = np.clip(np.log2(chi2 / np.count_nonzero(precisions) / _VOUCHED + 1e-300), 0, 1)
+    return float(unvouched * (of_share + of_coincidence))

@@ -1,0 +1,1 @@
+"""The regressor's parameters, checked against the data."""

@@ -1,0 +1,302 @@
+"""What noise="auto" finds. benchmarks/noise.py measures the same on more seeds."""
+
+import numpy as np
+import pytest
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import erf
+
+from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
+from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning
+
+from .. import hard, real_data
+from ..hard import CASES, attempt, even, observed, scattered
+from ..helpers import jackknife, sample, wave
+from ..landscapes import gradient
+
+
+def make(name, seed=0):
+    return CASES[name][0](np.random.default_rng(seed))
+
+
+def bowl(X):
+    return wave(X.reshape(-1, 2))[0].reshape(X.shape[:-1]) + np.sum(X**3, axis=-1)
+
+
+def small(seed=0, **kind):
+    return scattered(np.random.default_rng(seed), bowl, 200, **kind)
+
+
+def said(result, words):
+    (warning,) = result.warnings
+    return isinstance(warning, NoiseWarning) and words in str(warning)
+
+
+def test_clean_data_are_left_alone():
+    for seed in range(5):
+        auto, stated = attempt(small(seed)), attempt(small(seed), noise="stated", kinks=None)
+        assert not auto.warnings
+        assert auto.rms == pytest.approx(stated.rms, rel=0.01)
+
+
+@pytest.mark.parametrize("count", [2, 20])
+def test_outliers_are_left_out(count):
+    case = small(outliers=count)
+    result = attempt(case)
+    assert set() < set(case.glaring) <= set(np.flatnonzero(result.model.outliers_)) <= set(case.bad)
+    assert said(result, f"{result.model.outliers_.sum()} of 200")
+    kept = ~result.model.outliers_
+    slopes = result.model.predict_gradient(case.X)
+    assert result.model.chi2_ == pytest.approx(
+        np.sum(((slopes - case.grads) ** 2 / case.cov)[kept]), rel=0.01
+    )
+    assert result.rms < 1.3 * attempt(small()).rms
+
+
+@pytest.mark.parametrize("params", [{"noise": "stated"}, {"smoothing": 0, "n_nodes": 4}])
+def test_the_noise_model_can_be_turned_off(params):
+    result = attempt(small(outliers=5), **params)
+    assert not result.model.outliers_.any()
+    assert [type(warning) for warning in result.warnings] == [PoorFitWarning]
+
+
+@pytest.mark.parametrize("place", [1, 6, 14])
+def test_one_bad_window_on_a_line(place):
+    case = observed(hard.well, even(16), np.random.default_rng(place).normal(0, 0.1, (16, 1)), 0.01)
+    case.grads[place] += 5.2
+    model = attempt(case).model
+    assert place != 6 or model.outliers_[6]  # beside an end it may be a feature, within the error
+    change, std = model.predict_difference([[0]], [[1]], return_std=True)
+    assert abs(change - case.truth[-1] + case.truth[0]) < 3 * std
+
+
+@pytest.mark.parametrize("seed", [0, 14, 18])
+def test_a_bad_point_that_the_spline_bends_to_in_a_plane(seed):
+    case = scattered(np.random.default_rng(seed), n=100, outliers=1)
+    assert np.flatnonzero(attempt(case).model.outliers_).tolist() == case.bad.tolist()
+
+
+def test_a_bad_point_leaves_no_kink_or_flagged_neighbour_behind():
+    case = make("2% outliers", 9)
+    model = attempt(case).model
+    assert set(np.flatnonzero(model.outliers_)) == set(case.bad)
+    assert not any(map(len, model.kinks_))
+
+
+def test_a_narrow_peak_that_several_points_support_stays():
+    noise = np.random.default_rng(0).normal(0, 0.01, (41, 1))
+    result = attempt(
+        observed(lambda X: 0.015 * erf((X[..., 0] - 0.43) / 0.03), even(41), noise, 1e-4)
+    )
+    assert not result.warnings
+    assert result.rms < 0.002
+
+
+def test_noisy_variances_are_pooled():
+    results = [attempt(small(seed, blocks=3)) for seed in range(3)]
+    assert all(said(result, "pooled") for result in results)
+    assert np.mean([r.rms for r in results]) < 1.25 * np.mean(
+        [attempt(small(s)).rms for s in range(3)]
+    )
+
+
+def test_errors_are_widened_and_never_narrowed():
+    right, tight, loose = (attempt(small(stated=factor)) for factor in (1, 0.5, 2))
+    assert said(tight, "widened")
+    assert tight.model.noise_scale_ == pytest.approx([2, 2], rel=0.1)
+    assert tight.model.chi2_ == pytest.approx(4 * right.model.chi2_, rel=0.02)
+    errors = [r.model.predict([[0.8, 0.8]], return_std=True)[1][0] for r in (right, tight, loose)]
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)
+    assert errors[2] > 1.7 * errors[0]
+
+
+def test_noise_that_grows_with_the_slope():
+    case = make("no errors")
+    result = attempt(case)
+    assert said(result, "grows with the slope")
+    assert result.coverage > 0.85
+
+
+@pytest.mark.parametrize(
+    ("name", "seeds", "least"),
+    [
+        ("8 points, no errors", 50, 0.9),
+        ("15 points, no errors", 60, 0.88),
+        ("first-order transition", 30, 0.9),
+    ],
+)
+def test_coverage(name, seeds, least):
+    assert least <= np.mean([attempt(make(name, s), s).coverage for s in range(seeds)]) < 0.995
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_error_from_few_points_does_not_hang_on_rounding(seed):
+    case, stds = make("8 points, no errors", seed), []
+    for nudge in (0.0, 1e-13, 3e-12):
+        case.grads *= 1 + nudge * np.arange(8)[:, None]
+        stds.append(attempt(case).model.predict_difference([[0]], [[1]], return_std=True)[1][0])
+    assert stds == pytest.approx([stds[0]] * 3, rel=0.02)
+
+
+def test_a_given_kink_within_rounding_of_a_given_node():
+    x = np.linspace(0, 1, 50)[:, None]
+    model = GradientSplineRegressor(nodes=[np.arange(11) * 0.1], kinks=[[0.3]])
+    model.fit(x, np.random.default_rng(0).normal(x > 0.3, 0.01), 1e-4)
+    assert len(model.nodes_[0]) == 11
+    assert model.predict([[1.0]]) == pytest.approx(0.7, abs=0.01)
+
+
+def test_noise_shared_on_a_line():
+    results = [attempt(hard.dragged(np.random.default_rng(s), s % 2, 600, 8), s) for s in range(14)]
+    assert np.mean([result.coverage for result in results]) > 0.8
+    assert np.median([r.model.noise_correlation_[0] for r in results]) == pytest.approx(
+        8 / 600, rel=0.3
+    )
+
+
+def test_a_long_time_series_without_errors_is_not_taken_for_structure():
+    result = attempt(make("time series, no errors"))
+    assert said(result, "correlated")
+    assert result.coverage > 0.7
+
+
+def test_a_short_line_on_which_shared_noise_could_be_structure_warns():
+    cases = [hard.dragged(np.random.default_rng(seed), False, 60, 4) for seed in range(8)]
+    results = list(map(attempt, cases))
+    assert any("cannot tell" in str(result.warnings) for result in results)
+    assert sum(bool(result.warnings) for result in results) >= 5
+
+
+def test_noise_shared_in_a_plane():
+    case = make("noise shared over 1.5 bins")
+    result = attempt(case)
+    assert said(result, "correlated")
+    assert result.model.noise_correlation_ == pytest.approx([3 / 39] * 2, rel=0.3)
+    assert result.model.noise_scale_ == pytest.approx([np.sqrt(4 * np.pi) * 1.5] * 2, rel=0.4)
+
+
+def test_a_kink_is_found_and_costs_no_accuracy():
+    ratios = []
+    for seed in range(8):
+        case = make("first-order transition", seed)
+        result = attempt(case)
+        assert result.model.kinks_[0] == pytest.approx([case.at], abs=0.6 / 29)
+        trapezoid = cumulative_trapezoid(case.grads[:, 0], case.X[:, 0], initial=0)
+        ratios.append([result.rms, np.std(trapezoid - case.truth)])
+    assert np.divide(*np.mean(ratios, axis=0)) < 1.1
+
+
+def test_a_kink_across_a_plane():
+    case = hard.creased(np.random.default_rng(1), bend=0, n=400)
+    kinks = attempt(case).model.kinks_
+    assert kinks[0] == pytest.approx([case.at], abs=0.01)
+    assert not len(kinks[1])
+
+
+@pytest.mark.parametrize("boundary", ["free", "natural", "periodic"])
+@pytest.mark.parametrize("degree", [3, 4, 5])
+def test_given_kinks_are_exact(boundary, degree):
+    x = (np.arange(100)[:, None] + 0.5) / 100
+    model = GradientSplineRegressor(
+        7, degree=degree, boundary=boundary, bounds=[(0, 1)], smoothing=0, kinks=[[0.21, 0.71]]
+    )
+    model.fit(x, np.where((x > 0.21) & (x < 0.71), 2.0, -2.0), 1.0)
+    truth = -2 * np.abs((x[:, 0] - 0.21) % 1 - 0.5)
+    np.testing.assert_allclose(model.predict(x), truth - truth[0], atol=1e-9)
+    np.testing.assert_allclose(model.to_scipy()(x), truth - truth[0], atol=1e-9)
+
+
+def test_a_curved_kink_widens_the_errors_and_keeps_the_fit():
+    cases = [hard.creased(np.random.default_rng(seed), n=500) for seed in range(3)]
+    auto, stated = (
+        np.mean([(r.rms, r.coverage) for r in (attempt(case, noise=noise) for case in cases)], 0)
+        for noise in ("auto", "stated")
+    )
+    assert auto[0] < 1.35 * stated[0]
+    assert auto[1] > max(stated[1], 0.9)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.008])
+def test_separate_pieces(jitter):
+    case = make("two segments")
+    case.X += np.random.default_rng(0).uniform(-jitter, jitter, case.X.shape)
+    result = attempt(case)
+    assert said(result, "2 separate pieces")
+    std = result.model.predict_difference([[-0.3, 0]], [[-0.2, 0], [0.3, 0]], return_std=True)[1]
+    assert std[0] < 0.05 < 1 < std[1]
+
+
+def test_raw_samples_are_averaged_with_their_autocorrelation():
+    rng, x = np.random.default_rng(0), np.repeat(even(12), 2000, axis=0)
+    noise = hard.autoregressive(rng, (2000, 12), 10).T.reshape(-1, 1) * (0.2 + 3 * x)
+    with pytest.warns(NoiseWarning, match="repeated samples at 12 points"):
+        model = GradientSplineRegressor().fit(x, gradient(hard.well, x) + noise)
+    exact = GradientSplineRegressor().fit(
+        even(12), gradient(hard.well, even(12)), (0.2 + 3 * even(12)) ** 2 / 100
+    )
+    assert model.predict([[1]], True)[1] == pytest.approx(exact.predict([[1]], True)[1], rel=0.2)
+    assert model.outliers_.shape == (24000,)
+
+
+def test_an_oblique_path_with_a_constant_column():
+    """The last steps are long, and the slope across them changes fast."""
+    t = np.linspace(0, 1, 14)
+    X = np.c_[t, t**6, np.full(14, 0.3)]
+
+    def function(X):
+        return np.sin(5 * X[..., 0]) + np.tanh(6 * X[..., 1]) * X[..., 0] + X[..., 2]
+
+    noise = np.random.default_rng(0).normal(0, 0.05, X.shape)
+    case = observed(function, X, noise, 0.05**2)
+    change, std = attempt(case).model.predict_difference(X[:1], X[-1:], return_std=True)
+    assert abs(change - case.truth[-1] + case.truth[0]) < 2 * std < 0.4
+
+
+@real_data.needed
+def test_a_real_path_along_which_several_coordinates_move():
+    change, std, mbar = real_data.cb7()
+    assert abs(change - mbar) < 0.36
+    assert std < 0.72
+
+
+X, G, COV = sample(n=150)
+REPLICAS = jackknife(G, COV, 40)
+SPREAD = REPLICAS - G[..., None]
+
+
+def end_error(model):
+    return model.predict([[1, 1]], return_std=True)[1][0]
+
+
+@pytest.mark.parametrize(
+    ("factor", "words"),
+    [(6.2, "resampling='bootstrap'"), (39, "resampling='runs'"), (1 / 6, "unbinned")],
+)
+def test_replicas_of_the_wrong_kind(factor, words):
+    wrong = G[..., None] + factor * SPREAD
+    with pytest.warns(NoiseWarning, match=words):
+        mended = GradientSplineRegressor().fit(X, G, COV, replicas=wrong)
+    right = GradientSplineRegressor().fit(X, G, COV, replicas=REPLICAS)
+    assert end_error(mended) == pytest.approx(end_error(right), rel=0.1)
+    for model in (
+        GradientSplineRegressor(),
+        NodeSearchCV(GradientSplineRegressor(smoothing=0), {"n_nodes": [3, 4]}),
+    ):
+        with pytest.warns(PoorFitWarning, match=words):
+            model.fit(X, replicas=wrong)
+
+
+def test_independent_runs_as_replicas():
+    runs = GradientSplineRegressor(resampling="runs").fit(X, replicas=G[..., None] - 39 * SPREAD)
+    assert end_error(runs) == pytest.approx(
+        end_error(GradientSplineRegressor().fit(X, replicas=REPLICAS))
+    )
+
+
+def test_a_sweep_of_smoothed_fits_shares_one_noise_model():
+    case = small(outliers=4)
+    with pytest.warns(NoiseWarning, match="of 200"):
+        search = NodeSearchCV(GradientSplineRegressor(), {"n_nodes": [6, 8]}).fit(
+            case.X, case.grads, case.cov
+        )
+    assert set(np.flatnonzero(search.outliers_)) == set(case.glaring)
+    assert np.std(search.predict(case.X) - case.truth) < 1.5 * attempt(small()).rms
