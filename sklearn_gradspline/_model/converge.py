@@ -33,6 +33,8 @@ def converge(
         gain = _FIRST_GAIN if last is None else abs(last - deviance)
         if not rounds_left or deviance - 2 * gain > to_beat + WINDOW:
             break
+        if start.claim is not None and not start.claim(update):
+            return Candidate(start.description, fit, noise, loo, deviance, np.inf)
         last = deviance
         patience -= _COSTLY_UPDATE if fit.costly else settled_nodes
         steady = loo is None or patience < 0 or noise.close_to(update, loo)
@@ -42,5 +44,7 @@ def converge(
         if steady and finer is None:
             break
         fit, settled_nodes = finer or fit, finer is None
+    if not noise.autocorrelation.active:  # A fit earns nothing from a spectrum that it did not use.
+        deviance -= update.autocorrelation.deviance
     penalty = fit.penalty + noise.penalty(fit, loo)
     return Candidate(start.description, fit, noise, loo, deviance, penalty)

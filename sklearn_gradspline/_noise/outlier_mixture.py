@@ -10,7 +10,7 @@ for a set of outliers.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, gammaln, logsumexp
+from scipy.special import expit, gammaln
 
 from .._inputs.domain import ROUNDING
 from .._typing import Array, Index, Mask
@@ -28,7 +28,8 @@ _WIDE = 20.0
 _EXPECTED = 0.05
 # The largest ε. More points than this cannot be the exception.
 _MOST_SHARE = 0.3
-_EM_STEPS = 12
+# Expectation-maximisation stops after so many steps, or once its estimates change by this share.
+_EM_STEPS, _EM_TOLERANCE = 12, 0.02
 # Student's tails are tapered from this many standard deviations on. Good points keep their whole
 # weight, so the core must not claim residuals that would ruin a least-squares fit. Skewed noise has
 # too little of its mean that far out for the loss to bias the fit.
@@ -71,18 +72,26 @@ class Mixture:
         nu, scales = _TAILS[:, None], np.full((len(_TAILS), 1), scale)
         wide = _log_student(squares, counts, 1.0, _WIDE**2 * scale)
         n_outliers = np.ones(scales.shape)
+        constant, exponents = _log_norms(counts, nu) - _taper(squares, scale), (nu + counts) / 2
         for _ in range(_EM_STEPS):
-            core = _log_core(squares, counts, nu, scales, scale)
+            ratios = 1 + squares / (nu * scales)
+            core = constant - counts / 2 * np.log(scales) - exponents * np.log(ratios)
             epsilon = np.minimum((n_outliers + _EXPECTED) / (n + 1), _MOST_SHARE)
             memberships = (counts > 0) * expit(np.log(epsilon / (1 - epsilon)) + wide - core)
             good = (1 - memberships) * fair
-            total = np.sum(good * squares * (nu + counts) / (nu + squares / scales), axis=1)
+            total = (good * exponents / ratios) @ squares * 2 / _TAILS
+            before = scales, n_outliers
             scales = np.maximum(total / np.maximum(good @ counts, 1e-300), floor)[:, None]
             n_outliers = memberships.sum(axis=1, keepdims=True)
+            moved = np.abs(scales / before[0] - 1) + np.abs(n_outliers - before[1]) / (
+                1 + n_outliers
+            )
+            if moved.max() < _EM_TOLERANCE:
+                break
         both = np.logaddexp(np.log1p(-epsilon) + core, np.log(epsilon) + wide)
         # The first outlier costs more than ε says, since most data sets have none.
         evidence = (both @ fair)[:, None] + np.minimum(n_outliers, 1.0) * np.log(_EXPECTED)
-        return cls(counts, n, scale, scales, evidence - logsumexp(evidence), memberships)
+        return cls(counts, n, scale, scales, evidence - np.logaddexp.reduce(evidence), memberships)
 
     def probabilities(
         self, squares: Array, nearby: Array | None = None, more_outliers: float = 0.0
@@ -118,14 +127,23 @@ class Mixture:
 
 def _log_core(squares: Array, counts: Index, tails: Array, scales: Array, scale: float) -> Array:
     """Return the log density of good points: Student's, with a Gaussian taper far out."""
-    return _log_student(squares, counts, tails, scales) - squares / (2 * _TAPER**2 * scale)
+    return _log_student(squares, counts, tails, scales) - _taper(squares, scale)
+
+
+def _taper(squares: Array, scale: float) -> Array:
+    return squares / (2 * _TAPER**2 * scale)
 
 
 def _log_student(
     squares: Array, counts: Array | Index, tails: Array | float, scale: Array | float
 ) -> Array:
     """Return the log density of points with so many components, and this sum of their squares."""
-    each = np.arange(counts.max() + 1)
-    norm = gammaln((tails + each) / 2) - gammaln(tails / 2) - each / 2 * np.log(np.pi * tails)
     spread = counts / 2 * np.log(scale) + (tails + counts) / 2 * np.log1p(squares / (tails * scale))
-    return norm[..., counts] - spread
+    return _log_norms(counts, tails) - spread
+
+
+def _log_norms(counts: Array | Index, tails: Array | float) -> Array:
+    """Return the log of Student's normalising constant, for points with so many components."""
+    each = np.arange(counts.max() + 1)
+    norms = gammaln((tails + each) / 2) - gammaln(tails / 2) - each / 2 * np.log(np.pi * tails)
+    return norms[..., counts]

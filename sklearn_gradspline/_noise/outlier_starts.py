@@ -1,6 +1,6 @@
 """Other sets of outliers to start from. The loop alone keeps to the set that it first finds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -50,13 +50,19 @@ def other_outliers(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Itera
         return
     if obs.count <= _FEW_OBSERVATIONS:
         if (suspects := _with_suspects_out(loo, noise)) is not None:
-            yield Proposal("suspects left out", suspects, fit.retuned(suspects.weighted(obs)))
+            start = fit.retuned(suspects.weighted(obs))
+            yield Proposal("suspects left out", suspects, start, claim=_other_than(noise))
         any_bad = suspects is not None or np.any(outliers.weights < LEFT_OUT)
         if any_bad and not (len(outliers.trusted) or outliers.started_robustly):
             yield _robust_start(loo, noise)
     if len(rows := _mildest(noise)):
         other = replace(noise, outliers=outliers.trusting(rows))
         yield Proposal("outliers taken as signal", other, fit.reweighted(other.weighted(obs)))
+
+
+def _other_than(parent: "NoiseModel") -> Callable[["NoiseModel"], bool]:
+    """Return the test of whether a noise model has other outliers than a parent."""
+    return lambda noise: noise.outliers.likely_rows() != parent.outliers.likely_rows()
 
 
 def _up_to_a_front(loo: LeaveOneOut, noise: "NoiseModel") -> Index:
@@ -114,7 +120,7 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel") -> Proposal:
 
     That takes the weight from all the points of a bad patch at once, which mask each other.
     """
-    obs, fit = loo.obs, loo.fit
+    obs, fit, claim = loo.obs, loo.fit, _other_than(noise)
     noise = replace(noise, outliers=replace(noise.outliers, started_robustly=True))
     for done in range(_ROBUST_ROUNDS):
         loo = leave_one_out(fit, obs, noise.outliers.rows) if done else loo
@@ -123,7 +129,7 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel") -> Proposal:
         weights = np.array([_robust_weights(squares[c], loo.known[c]) for c in obs.kinds])
         noise = noise.restarted(noise.outliers.with_weights(loo, weights), keep_variances=True)
         fit = (fit.reweighted if done else fit.retuned)(noise.weighted(obs))
-    return Proposal("a robust start", noise, fit)
+    return Proposal("a robust start", noise, fit, claim=claim)
 
 
 def _robust_weights(squares: Array, known: Mask) -> Array:

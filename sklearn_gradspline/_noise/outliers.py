@@ -170,6 +170,10 @@ class Outliers(NoiseTerm):
         return _PENALTY_OF_FRONT * loo.obs.count
 
     def hypothesis(self, fit: Fit) -> list[int]:
+        """Return `likely_rows`."""
+        return self.likely_rows()
+
+    def likely_rows(self) -> list[int]:
         """Return the rows that are more likely than not to be outliers."""
         return self.rows[self.weights.min(axis=0) < 0.5].tolist()
 

@@ -9,7 +9,7 @@ which belong to the correlations exp(-r / ℓ) and exp(-r² / ℓ²). On a line 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, logsumexp
+from scipy.special import expit, softmax
 
 from .._observations.periodogram import Periodogram
 from .._typing import Array
@@ -56,7 +56,7 @@ def fit_spectrum(periodogram: Periodogram | None, dof: float) -> Spectrum | None
     probability = float(expit(_log_odds(periodogram.stationarity * deviances)))
     if probability < _NEGLIGIBLE:
         return None
-    posterior = np.exp(-deviances / 2 - logsumexp(-deviances / 2))
+    posterior = softmax(-deviances / 2)
     long_run = float(np.sum(posterior * levels * (1 + _PEAKS[:, None, None])))
     long_run = white + probability * (long_run - white)
     if long_run < _MATTERS * white:
@@ -87,4 +87,5 @@ def _profile(periodogram: Periodogram, power: Array, lengths: Array) -> tuple[Ar
 
 def _log_odds(deviances: Array) -> float:
     """Return the log of the posterior odds of autocorrelation."""
-    return float(logsumexp(-deviances / 2) - np.log(deviances.size) - _PENALTY / 2)
+    least = deviances.min()
+    return float(np.log(np.exp((least - deviances) / 2).mean()) - (least + _PENALTY) / 2)

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations, product
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -64,6 +65,9 @@ _MESSAGES = {
 
 #: Gives the (channels, rows, coefficients) regressors of a group, scaled to a prior of N(0, 1).
 Regressors = Callable[[Index], Array]
+
+# The regressors of pooling at the sampled points, by first channel. Every round asks for them.
+_pooled_samples: WeakKeyDictionary[Observations, dict[int, Array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,6 +226,15 @@ def _regressors(loo: LeaveOneOut, channels: slice, with_smooth: bool) -> dict[st
 
 def _pooling(obs: Observations, channels: slice, sample: Index, rows: Index) -> Array:
     """Return the log of the mean stated variance nearby, over each point's own."""
+    known = _pooled_samples.setdefault(obs, {})
+    if not np.array_equal(rows, sample):
+        return _pooled_ratios(obs, channels, sample, rows)
+    if channels.start not in known:
+        known[channels.start] = _pooled_ratios(obs, channels, sample, rows)
+    return known[channels.start]
+
+
+def _pooled_ratios(obs: Observations, channels: slice, sample: Index, rows: Index) -> Array:
     tree = neighbour_tree(obs.U[:, sample], obs.periodic)
     distances, near = tree.query(obs.U[:, rows].T, range(1, min(_POOL, len(sample)) + 1))
     # The kernel falls to zero at the last neighbour, so that ties in distance do not matter.

@@ -95,15 +95,16 @@ class VarianceRegression:
 
     def _derivatives(self, design: Array, beta: Array) -> tuple[Array, Array, float]:
         """Return the gradient and the expected curvature of the log posterior, and the deviance."""
-        variances = np.exp(np.clip(self.offsets + design @ beta, -600, 600))
+        variances = np.exp(np.minimum(np.maximum(self.offsets + design @ beta, -600), 600))
         total = variances + self.prediction_variances
         t_squared, share = self.squares / total, variances / total
         score = self.weights * share * (t_squared * (_TAILS + 1) / (_TAILS + t_squared) - 1) / 2
         information = self.weights * share**2 * _TAILS / (_TAILS + 3) / 2
         deviance = self.weights @ (np.log(total) + (_TAILS + 1) * np.log1p(t_squared / _TAILS))
-        prior = np.r_[_INTERCEPT_PRECISION, np.ones(len(beta) - 1)]
-        gradient = score @ design - np.r_[0.0, beta[1:]]
-        return gradient, (design.T * information) @ design + np.diag(prior), float(deviance)
+        gradient, prior = score @ design, np.eye(len(beta))
+        gradient[1:] -= beta[1:]
+        prior[0, 0] = _INTERCEPT_PRECISION
+        return gradient, (design.T * information) @ design + prior, float(deviance)
 
     def _first_gain(self, design: Array, beta: Array, more: Array) -> float:
         """Return twice the log Bayes factor of more columns, as one step of scoring predicts it."""

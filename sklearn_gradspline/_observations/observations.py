@@ -77,11 +77,12 @@ class Observations:
 
     def precisions(self, rows: Index | slice, scales: Array | None = None) -> Array:
         """Return one over the (channels, rows) variances, and 0 for what is exact or missing."""
-        result = np.zeros(self.targets[:, rows].shape)
+        count = len(range(self.U.shape[1])[rows] if isinstance(rows, slice) else rows)
+        result = np.zeros((len(self.targets), count))
         for g, group in enumerate(self.groups):
             if group.level != "exact":
                 scale = 1.0 if scales is None else scales[g]
-                result[group.channels] = scale * group.precisions(rows).T
+                np.multiply(group.precisions(rows).T, scale, out=result[group.channels])
         return result
 
     def weigh(self, changes: Array, scales: Array) -> Array:
@@ -159,6 +160,13 @@ class Observations:
     def measured_points(self) -> Mask:
         """Mark the points that carry any weight."""
         return reduce(np.logical_or, (w > 0 for g in self.groups for w in g.diagonal().T))
+
+    @cached_property
+    def noisy_slopes(self) -> Mask:
+        """Mark the points at which any slope was measured with noise."""
+        groups = [g for g in self.groups if g.measures_slopes and g.level != "exact"]
+        columns = (w > 0 for group in groups for w in group.diagonal().T)
+        return reduce(np.logical_or, columns, np.zeros(self.U.shape[1], dtype=bool))
 
     def slopes_along(self, d: int) -> Array:
         """Return the (n,) part of the measured slopes that lies along axis d, up to its sign."""

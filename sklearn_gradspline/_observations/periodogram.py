@@ -20,6 +20,8 @@ _OFF_GRID = 0.0137  # of a bin: keeps the points of a regular grid off its edges
 _CLIP = 4.0  # times the RMS pull: a few huge ones would tie all waves together
 _STEP = 0.7  # of the even spacing: rows that follow each other more closely are a trajectory
 _SHELLS = 24
+# This many points are summed at once, which bounds the memory.
+_POINTS_AT_ONCE = 2**16
 # Residuals count as evenly spread up to this kurtosis. Gaussian ones have 3.
 _USUAL_KURTOSIS = 4.0
 _ABSORBED = 0.6  # waves for each effective degree of freedom: a wave has two, and some margin
@@ -59,27 +61,39 @@ def residual_periodogram(
     obs: Observations, fitted: Array, scales: Array, edf: float
 ) -> Periodogram | None:
     """Sum the pulls on a lattice with about one point in a bin, and transform them."""
-    D = len(obs.U)
-    roots = np.sqrt(obs.precisions(slice(None), scales)[: obs.probes.n_slopes])
-    measured = roots.any(axis=0)
-    rows = slice(None) if measured.all() else measured
-    along_axes = obs.probes.directions is None
-    if np.count_nonzero(measured) < _FEWEST_POINTS or obs.dense or not (along_axes or D == 1):
+    D, measured = len(obs.U), obs.noisy_slopes
+    rows = np.flatnonzero(measured) if not measured.all() else None
+    n = len(measured) if rows is None else len(rows)
+    if n < _FEWEST_POINTS or obs.dense or not (obs.probes.directions is None or D == 1):
         return None
-    U, roots = obs.U[:, rows], roots[:D, rows]
-    pulls = (fitted[:D, rows] - obs.targets[:D, rows]) * roots
-    limit = _CLIP * np.sqrt(np.vdot(pulls, pulls) / np.count_nonzero(roots))
-    unclipped, pulls = pulls, pulls.clip(-limit, limit)
+    U = obs.U if rows is None else obs.U[:, rows]
+
+    def standardised(part: slice) -> tuple[Array, Array]:
+        """Return the residuals over their errors, and one over those, at some measured points."""
+        own = part if rows is None else rows[part]
+        roots = np.sqrt(obs.precisions(own, scales)[:D])
+        return (fitted[:D, own] - obs.targets[:D, own]) * roots, roots
+
+    # The sizes of the residuals are known well enough from a sample.
+    sample, roots = standardised(slice(None, None, 1 + n // _POINTS_AT_ONCE))
+    per_point = np.count_nonzero(roots) / roots.shape[1]
+    limit = _CLIP * np.sqrt(np.vdot(sample, sample) / np.count_nonzero(roots))
     if D == 1 or _is_trajectory(U):
-        return _along_line(U, pulls, int(np.count_nonzero(roots)), edf)
-    place, sides = _lattice(U)
+        return _along_line(U, standardised(slice(None))[0].clip(-limit, limit), n * per_point, edf)
+    sides = _sides(U)
     if np.sort(sides)[-2] < _FEWEST_SIDE:
         return None
-    images = [np.bincount(place, pull, sides.prod()) for pull in pulls]
-    waves = fft.fftn(np.reshape(images, (D, *sides)), axes=range(1, D + 1)).reshape(D, -1)
-    waves /= np.sqrt(np.count_nonzero(roots) / D)
+    lowest = U.min(axis=1)
+    extent = np.maximum(U.max(axis=1) - lowest, ROUNDING)
+    images = np.zeros((D, sides.prod()))
+    for part in (slice(i, i + _POINTS_AT_ONCE) for i in range(0, n, _POINTS_AT_ONCE)):
+        pulls = sample if n < _POINTS_AT_ONCE else standardised(part)[0]
+        place = _bins(U[:, part], lowest, extent, sides)
+        images += [np.bincount(place, pull.clip(-limit, limit), sides.prod()) for pull in pulls]
+    waves = fft.fftn(images.reshape(D, *sides), axes=range(1, D + 1)).reshape(D, -1)
+    waves /= np.sqrt(n * per_point / D)
     k = np.reshape(np.meshgrid(*map(fft.fftfreq, sides), indexing="ij"), (D, -1))
-    bins = np.maximum(np.ptp(U, axis=1), ROUNDING) / sides
+    bins = extent / sides
     direction = k * (roots.mean(axis=1) / bins)[:, None]
     direction /= np.maximum(np.linalg.norm(direction, axis=0), 1e-300)
     along = np.abs(np.sum(direction * waves, axis=0)) ** 2
@@ -89,7 +103,7 @@ def residual_periodogram(
     number = np.linalg.norm(k * sides[:, None], axis=0)
     across *= 1 + np.mean(~np.asarray(obs.periodic)) * (number**D < edf) / np.maximum(number, 1.0)
     shells = _in_shells(radius[1:], across[1:], along[1:], bins, D)
-    return shells and replace(shells, stationarity=_stationarity(unclipped, roots))
+    return shells and replace(shells, stationarity=_stationarity(sample, roots))
 
 
 def _stationarity(pulls: Array, roots: Array) -> float:
@@ -102,12 +116,13 @@ def _stationarity(pulls: Array, roots: Array) -> float:
 def _is_trajectory(U: Array) -> bool:
     """Whether the rows follow a curve in small steps, and are no lattice."""
     D, n = U.shape
-    first = U[:, :_MOST_BINS] / np.maximum(np.ptp(U, axis=1, keepdims=True), ROUNDING)
+    extent = np.ptp(U[:, :: 1 + n // _MOST_BINS], axis=1, keepdims=True)
+    first = U[:, :_MOST_BINS] / np.maximum(extent, ROUNDING)
     small = np.linalg.norm(np.diff(first), axis=0).mean() < _STEP * n ** (-1 / D)
     return bool(small and all(len(np.unique(u)) > len(u) / 5 for u in first if np.ptp(u)))
 
 
-def _along_line(U: Array, pulls: Array, count: int, edf: float) -> Periodogram | None:
+def _along_line(U: Array, pulls: Array, count: float, edf: float) -> Periodogram | None:
     """Transform the pulls in the order of the points: by place on one axis, or else by row."""
     D, n = U.shape
     order, side = np.argsort(U[0], kind="stable") if D == 1 else np.arange(n), min(n, _MOST_BINS)
@@ -118,18 +133,25 @@ def _along_line(U: Array, pulls: Array, count: int, edf: float) -> Periodogram |
     return _in_shells(2 * np.pi * k[usable], power[usable], power[usable], bins, 1)
 
 
-def _lattice(U: Array) -> tuple[Index, Index]:
-    """Return each point's flat bin, and the bins along each axis."""
+def _sides(U: Array) -> Index:
+    """Return the number of bins along each axis."""
     D, n = U.shape
     sample = U if n <= _MOST_BINS else U[:, np.random.default_rng(0).integers(n, size=4096)]
     lines = np.array([len(np.unique(u)) for u in sample])
-    sides, place = np.ones(D, dtype=int), np.zeros(n, dtype=np.intp)
+    sides = np.ones(D, dtype=int)
     for done, d in enumerate(np.argsort(lines)):  # no more bins than there are distinct lines
         sides[d] = min(lines[d], round((min(n, _MOST_BINS) / sides.prod()) ** (1 / (D - done))))
-    for u, side in zip(U, sides, strict=True):
-        per_unit = (side - 2 * _OFF_GRID) / max(np.ptp(u), ROUNDING)
-        place = place * side + ((u - u.min()) * per_unit + _OFF_GRID).astype(np.intp)
-    return place, sides
+    return sides
+
+
+def _bins(U: Array, lowest: Array, extent: Array, sides: Index) -> Index:
+    """Return each point's flat bin."""
+    place = np.zeros(U.shape[1], dtype=np.intp)
+    for u, start, per_unit, side in zip(
+        U, lowest, (sides - 2 * _OFF_GRID) / extent, sides, strict=True
+    ):
+        place = place * side + ((u - start) * per_unit + _OFF_GRID).astype(np.intp)
+    return place
 
 
 def _in_shells(

@@ -12,6 +12,8 @@ _ZERO_VARIANCE = 1e-12
 _ZERO_EIGENVALUE = 1e-7
 # Asymmetry and negative eigenvalues up to here are rounding, even in single precision.
 _ROUNDING = 1e-5
+# This many logarithms are taken at once, so that they stay in the cache.
+_AT_ONCE = 2**15
 
 #: Weights, in the form of the covariance that they came from, and their rank.
 Precision = tuple[Array, int]
@@ -21,9 +23,12 @@ def typical(positive: Array) -> float:
     """Return the geometric mean of the entries above zero, or 0 if there are none."""
     if min(positive.strides, default=1) == 0 and positive.ndim == 1:  # one number, broadcast
         positive = positive[:1]
-    if positive.size and not positive.min() > 0:
-        positive = positive[positive > 0]
-    return float(np.exp(np.log(positive).mean())) if positive.size else 0.0
+    total, count, positive = 0.0, 0, positive.reshape(-1)
+    for begin in range(0, len(positive), _AT_ONCE):
+        part = positive[begin : begin + _AT_ONCE]
+        part = part if part.min() > 0 else part[part > 0]
+        total, count = total + np.log(part).sum(), count + len(part)
+    return float(np.exp(total / count)) if count else 0.0
 
 
 def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precision, Precision]:
@@ -42,7 +47,9 @@ def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precisi
     usual = np.array([typical(v) or f for v, f in zip(variances.T, fallback, strict=True)])
     noisy = np.array([v > _ZERO_VARIANCE * u for v, u in zip(variances.T, usual, strict=True)]).T
     if cov.ndim == 2:
-        weights = np.divide(1.0, variances, out=np.zeros(variances.shape, order="F"), where=noisy)
+        with np.errstate(divide="ignore", over="ignore"):
+            weights = np.divide(1.0, variances.T, order="C").T
+        weights[~noisy] = 0.0
         exact = present & ~noisy
         n_exact = int(np.count_nonzero(exact))
         return (weights, int(np.count_nonzero(noisy))), (

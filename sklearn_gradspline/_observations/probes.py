@@ -10,8 +10,8 @@ from scipy import sparse
 
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
-from .._spline.axis import rows_matrix
 from .._spline.functionals import BoxMean, Derivative, Functional, orders_along
+from .._spline.matrices import rows_matrix
 from .._spline.space import Space
 from .._typing import Array, Index, Orders
 

@@ -6,9 +6,9 @@ parameters.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .._inputs.domain import ROUNDING
 from .._spline.kind import AxisKind
@@ -19,6 +19,8 @@ from .kinks import Kink
 _SIDE = 4
 # The bins grow by this factor from one pass to the next.
 _COARSER = 3
+# Bins of one size overlap, and at most this many of them begin within the length of one.
+_OFFSETS = 9
 # For each size of bin, this many places are tested.
 _PLACES = 4
 # A step must beat the cubic by this much χ², and by this factor. Both are tuned on simulated data.
@@ -65,11 +67,20 @@ class SlopeProfile:
         lines = np.r_[self.lines, self.lines + 1]
         return SlopeProfile(lines, np.tile(self.slopes, 2), np.tile(self.weights, 2))
 
-    def binned(self, size: int) -> "SlopeProfile":
-        """Return the means over `size` lines in a row, starting from each line in turn."""
+    @cached_property
+    def _running(self) -> Array:
+        """The cumulative sums of the weights, and of their products with lines and slopes."""
         columns = [self.weights, self.weights * self.lines, self.weights * self.slopes]
-        running = np.pad(np.cumsum(columns, axis=1, dtype=np.longdouble), ((0, 0), (1, 0)))
-        weights, lines, slopes = (running[:, size:] - running[:, :-size]).astype(float)
+        running = np.zeros((3, len(self.lines) + 1), dtype=np.longdouble)
+        np.cumsum(columns, axis=1, dtype=np.longdouble, out=running[:, 1:])
+        return running
+
+    def binned(self, size: int, stride: int) -> "SlopeProfile":
+        """Return the means over `size` lines in a row, starting from every `stride`-th line."""
+        if size == 1:
+            return self
+        sums = self._running[:, size::stride] - self._running[:, :-size:stride]
+        weights, lines, slopes = sums.astype(float)
         weights = np.maximum(weights, 1e-300)
         return SlopeProfile(lines / weights, slopes / weights, weights)
 
@@ -80,7 +91,7 @@ class _Step:
 
     gain: float  #: In χ², over the cubic.
     proven: bool
-    first_after: int  #: The number of the first line beyond the step.
+    first_after: int  #: The number of the first bin beyond the step.
     sides: Array  #: (2, 2): the intercept and the slope of the straight line on each side.
 
 
@@ -97,9 +108,10 @@ def find_kink(
         profile, known = profile.twice_around(), np.r_[known, known + 1]
     best, size = None, 1
     while count >= 2 * _SIDE * size:
-        step = _best_step(profile.binned(size), size, known, least_noise)
+        stride = max(size // _OFFSETS, 1)
+        step = _best_step(profile.binned(size, stride), size // stride, known, least_noise)
         if step is not None and step.gain > (best.gain if best else 0.0):
-            near = slice(step.first_after - 2 * size, step.first_after + 2 * size)
+            near = slice(stride * step.first_after - 2 * size, stride * step.first_after + 2 * size)
             position, spread, sharp = _locate(profile, near, step.sides)
             position = float(np.clip(position % 1.0, ROUNDING, 1 - ROUNDING))
             best = Kink(
@@ -110,7 +122,7 @@ def find_kink(
 
 
 def _best_step(bins: SlopeProfile, size: int, known: Array, least_noise: float) -> _Step | None:
-    """Test the most abrupt changes among overlapping bins of `size` lines each."""
+    """Test the most abrupt changes among overlapping bins, of which every `size`-th adjoin."""
     windows = _abrupt_windows(bins, size, known)
     if not len(windows):
         return None
@@ -120,8 +132,11 @@ def _best_step(bins: SlopeProfile, size: int, known: Array, least_noise: float) 
     cubic = t[..., None] ** np.arange(4)
     step = np.concatenate([cubic[..., :2] * side[:, None] for side in (~after, after)], axis=2)
 
+    smooth, stepped = _chi2(np.array([cubic, step]), root, slopes)
+    if np.all((smooth <= _FACTOR * stepped) | (smooth <= stepped + _GAIN * least_noise)):
+        return None
     roughness = _roughness(bins, size, least_noise)
-    smooth, stepped = (_chi2(design, root, slopes) / roughness for design in (cubic, step))
+    smooth, stepped = smooth / roughness, stepped / roughness
     factor = np.where(stepped < _ADEQUATE, _FACTOR, _STRIKING)
     gains = np.where((smooth > factor * stepped) & (smooth > stepped + _GAIN), smooth - stepped, 0)
     gains[np.delete(np.diff(x), _SIDE - 1, axis=1).max(axis=1) > _GAP * width] = 0.0
@@ -142,25 +157,25 @@ def _best_step(bins: SlopeProfile, size: int, known: Array, least_noise: float) 
 
 def _abrupt_windows(bins: SlopeProfile, size: int, known: Array) -> Index:
     """Return the (places, 2 × _SIDE) bins around the most abrupt changes that are not `known`."""
-    windows = sliding_window_view(np.arange(len(bins.lines)), (2 * _SIDE - 1) * size + 1)[:, ::size]
-    central = windows[:, _SIDE - 2 : _SIDE + 2]
-    abruptness = (bins.slopes[central] @ _CONTRAST) ** 2 / (
-        _CONTRAST**2 / bins.weights[central]
-    ).sum(1)
-    first, last = bins.lines[windows[:, :1]], bins.lines[windows[:, -1:]]
-    abruptness[np.any((first < known) & (known < last), axis=1)] = 0.0
+    offsets = size * np.arange(2 * _SIDE)
+    count = len(bins.lines) - offsets[-1]
+    central = [slice(offset, offset + count) for offset in offsets[_SIDE - 2 : _SIDE + 2]]
+    jumps = _CONTRAST @ [bins.slopes[own] for own in central]
+    abruptness = jumps**2 / (_CONTRAST**2 @ [1 / bins.weights[own] for own in central])
+    for kink in known:
+        abruptness[(bins.lines[:count] < kink) & (kink < bins.lines[-count:])] = 0.0
     places: list[int] = []
     while len(places) < _PLACES and abruptness.max() > 0:
         place = int(np.argmax(abruptness))
         places.append(place)
         abruptness[max(place - size + 1, 0) : place + size] = 0.0
-    return windows[places]
+    return np.array(places, dtype=np.intp)[:, None] + offsets
 
 
 def _roughness(bins: SlopeProfile, size: int, least: float) -> float:
     """Return by what factor a straight line through a few bins usually misses the noise level."""
-    runs = sliding_window_view(np.arange(0, len(bins.lines), size), _SIDE)
-    runs = runs[:: 1 + len(runs) // _MOST_RUNS]
+    starts = np.arange(0, len(bins.lines) - (_SIDE - 1) * size, size)
+    runs = starts[:: 1 + len(starts) // _MOST_RUNS, None] + size * np.arange(_SIDE)
     x = bins.lines[runs] - bins.lines[runs[:, :1]]
     chi2 = _chi2(x[..., None] ** np.arange(2), np.sqrt(bins.weights[runs]), bins.slopes[runs])
     seen = float(np.median(chi2)) / _USUAL_CHI2
@@ -172,7 +187,7 @@ def _chi2(design: Array, root: Array, values: Array) -> Array:
     """Return χ² of a least-squares fit in each window, for weights that are `root` squared."""
     basis = np.linalg.qr(root[..., None] * design)[0]
     target = root * (values - values.mean(axis=1, keepdims=True))
-    return np.sum(target**2, 1) - np.sum(np.einsum("wka,wk->wa", basis, target) ** 2, 1)
+    return np.sum(target**2, 1) - np.sum(np.einsum("...wka,wk->...wa", basis, target) ** 2, -1)
 
 
 def _locate(profile: SlopeProfile, near: slice, sides: Array) -> tuple[float, float, bool]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._observations.observations import Observations
-from .._spline.axis import Axis, with_kinks
+from .._spline.axis import Axis, axis_on, with_kinks
 from .._spline.kind import DENSE, AxisKind
 from .._spline.layout import Cost
 from .._spline.space import Space
@@ -87,8 +87,8 @@ class Plan:
         if isinstance(nodes, np.ndarray):
             apart = np.all(np.abs(np.subtract.outer(nodes, kind.kinks)) > _SAME_PLACE, axis=1)
             apart[[0, -1]] = True
-            return Axis(np.union1d(nodes[apart], kind.kinks), kind)
-        return Axis(with_kinks(place_nodes(obs, d, count, self.placements[d]), kind.kinks), kind)
+            return axis_on(np.union1d(nodes[apart], kind.kinks), kind)
+        return axis_on(with_kinks(place_nodes(obs, d, count, self.placements[d]), kind.kinks), kind)
 
     def with_kink(self, d: int, position: float) -> "Plan":
         """Let the slope jump at one more place along axis d."""

@@ -28,9 +28,6 @@ _MOST_COLUMNS = 128
 # and this many of its columns are computed at once, which bounds the memory.
 _COLUMNS_AT_ONCE = 32
 
-#: A spline: its space and its (size,) coefficients.
-Spline = tuple[Space, Array]
-
 
 def resolution(obs: Observations) -> float:
     """Return the variance below which residuals say nothing about the noise."""
@@ -47,6 +44,20 @@ class Alternative:
     #: Whether it may follow detail that has passed for noise, which must then get its weight back.
     finer: bool = False
     proven: bool = False  #: Whether the data show the shape directly, whatever a fit may say.
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """Fits with nodes moved, as splines in one space that holds them all."""
+
+    space: Space
+    coefs: Array  #: (size, J)
+    grids: list[list[Array]]  #: Each refit's own nodes along each axis.
+
+    @classmethod
+    def of_one(cls, space: Space, coef: Array) -> "Refits":
+        """Return a single spline on its own nodes."""
+        return cls(space, coef[:, None], [space.grids])
 
 
 @dataclass(frozen=True)
@@ -220,7 +231,7 @@ class Fit(ABC):
 
     # For a sweep of node sets
 
-    def perturbed(self) -> Iterator[Iterator[Spline]]:
+    def perturbed(self) -> Iterator[Iterator[Refits]]:
         """Fit again with nodes moved a little. Each group of refits is a term of the paper's 𝒟.
 
         A solver that has no nodes to move refuses a sweep in the table of solvers.

@@ -1,17 +1,17 @@
 """The spline basis along one axis."""
 
+from collections.abc import Callable
 from functools import cache, cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
-from scipy.special import comb
 
 from .._typing import Array, Index
 from .cells import bernstein
 from .kind import AxisKind
+from .matrices import Matrix, as_dense, quick_rows, rows_matrix
 
 # The derivatives that vanish at the left and right ends of a natural spline, by degree.
 # Degree 4 is the paper's Appendix A.
@@ -20,6 +20,23 @@ _NATURAL = {1: ((), ()), 3: ((2,), (2,)), 4: ((2, 3), (3,)), 5: ((3, 4), (3, 4))
 
 _TOUCHING = 1e-9  # a footprint that ends this near a node may cross it by rounding
 _SLIVER = 0.3  # of a cell: a node that is closer to a kink gives way to it
+
+
+# Fits return to the same few sets of nodes again and again. So this many axes are remembered, with
+# all that has been worked out on them, if they have at most so many nodes.
+_REMEMBERED, _MOST_REMEMBERED_NODES = 48, 130
+
+
+def axis_on(nodes: Array, kind: AxisKind) -> "Axis":
+    """Return the axis on these nodes, which may be one that an earlier fit has used."""
+    if len(nodes) > _MOST_REMEMBERED_NODES:
+        return Axis(nodes, kind)
+    return _remembered_axis(np.asarray(nodes, dtype=float).tobytes(), kind)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def _remembered_axis(nodes: bytes, kind: AxisKind) -> "Axis":
+    return Axis(np.frombuffer(nodes).copy(), kind)
 
 
 def with_kinks(nodes: Array, kinks: tuple[float, ...]) -> Array:
@@ -32,26 +49,10 @@ def with_kinks(nodes: Array, kinks: tuple[float, ...]) -> Array:
     return nodes
 
 
-def rows_matrix(values: Array, columns: Index, n_columns: int) -> sparse.csr_array:
-    """Make a sparse matrix from (m, w) values and columns. Repeated columns add up."""
-    m, w = values.shape
-    return sparse.csr_array(
-        (values.ravel(), columns.ravel(), np.arange(0, m * w + 1, w)), shape=(m, n_columns)
-    )
-
-
-def padded_rows(matrix: Any) -> tuple[Array, Index]:
-    """Return the (m, w) values and columns of a CSR matrix, with short rows padded by zeros."""
-    slot = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max(initial=0))
-    real = slot < matrix.indptr[1:, None]
-    slot = np.where(real, slot, 0)
-    return matrix.data[slot] * real, matrix.indices[slot]
-
-
 def gauss_points(edges: Array, count: int) -> tuple[Array, Array]:
     """Return Gauss-Legendre points and weights, `count` in each interval between the edges."""
     t, weights = _gauss(count)
-    widths = np.diff(edges)[:, None]
+    widths = (edges[1:] - edges[:-1])[:, None]
     return (edges[:-1, None] + widths * t).ravel(), (widths * weights).ravel()
 
 
@@ -72,14 +73,6 @@ def _convolution(degree: int) -> Array:
     """Map the outer product of two Bernstein coefficient vectors to that of their product."""
     powers = np.add.outer(np.arange(degree + 1), np.arange(degree + 1)).ravel()
     return (np.arange(2 * degree + 1)[:, None] == powers).astype(float)
-
-
-@cache
-def _elevation(degree: int) -> Array:
-    """Double the degree of Bernstein coefficients, by multiplying with (t + (1 - t))^degree."""
-    return _convolution(degree).reshape(-1, degree + 1, degree + 1) @ comb(
-        degree, range(degree + 1)
-    )
 
 
 @lru_cache(maxsize=256)
@@ -104,7 +97,8 @@ class Axis:
         self.size = kind.size(len(nodes))
         self.piece_degree = k = kind.piece_degree(len(nodes))
         self.n_cells = len(nodes) - 1
-        self._known_pieces: dict[tuple[bytes, int], tuple[Array, Index]] = {}
+        self.widths: Array = nodes[1:] - nodes[:-1]
+        self._known_maps: dict[tuple[object, ...], Matrix] = {}
 
         #: Whether each cell begins at a kink. A knot repeated k times lets the slope jump.
         self.kinked = (
@@ -152,8 +146,8 @@ class Axis:
         kept = np.arange(len(left), total - len(right))
         if k == 1:
             return kept, kept, np.ones(total)
-        near = np.unique(np.r_[: k + 1, total - k - 1 : total])
-        splines = BSpline.construct_fast(self.knots, np.equal.outer(range(total), near) * 1.0, k)
+        near = np.array(sorted({*range(k + 1), *range(total - k - 1, total)}))
+        splines = BSpline.construct_fast(self.knots, (np.arange(total)[:, None] == near) * 1.0, k)
         conditions = np.array(
             [splines(self.nodes[0], nu) for nu in left]
             + [splines(self.nodes[-1], nu) for nu in right]
@@ -170,7 +164,7 @@ class Axis:
 
     def with_nodes(self, nodes: Array) -> "Axis":
         """Return the same kind of axis on other nodes, to which its kinks are added."""
-        return Axis(with_kinks(nodes, self.kind.kinks), self.kind)
+        return axis_on(with_kinks(nodes, self.kind.kinks), self.kind)
 
     @cached_property
     def expand(self) -> sparse.csr_array:
@@ -187,6 +181,21 @@ class Axis:
     def pairs(self) -> tuple[Index, Index]:
         """The rows and columns at which a matrix on this axis may be non-zero."""
         return _pairs(self.size, min(self.reach, self.size - 1), self.kind.periodic)
+
+    @cached_property
+    def row_sums(self) -> Matrix:
+        """The (size, pairs) matrix that sums each row of a matrix on this axis."""
+        return quick_rows(np.ones((len(self.pairs[0]), 1)), self.pairs[0][:, None], self.size).T
+
+    @cached_property
+    def diagonal_pairs(self) -> Index:
+        """The places in `pairs` of the diagonal."""
+        return np.flatnonzero(self.pairs[0] == self.pairs[1])
+
+    @cached_property
+    def mirrored_pairs(self) -> Index:
+        """For each pair (i, j), the place of (j, i)."""
+        return np.lexsort(self.pairs)
 
     def pair_numbers(self, members: Index) -> Index:
         """Return the places in `pairs` of all pairs within each row: (m, w) gives (m, w²)."""
@@ -209,9 +218,11 @@ class Axis:
     def projection(self, other: "Axis") -> Array:
         """Map another axis's coefficients to those of the nearest spline on this one."""
         points = gauss_points(np.union1d(self.nodes, other.nodes), max(self.piece_degree, 2))[0]
-        own = self.design(points)
-        gram, overlap = own.T @ own, own.T @ other.design(points)
-        return splu(sparse.csc_array(gram)).solve(overlap.toarray())
+        own, theirs = (quick_rows(*axis.local(points), axis.size) for axis in (self, other))
+        gram, overlap = own.T @ own, as_dense(own.T @ theirs)
+        if isinstance(gram, np.ndarray):
+            return np.linalg.solve(gram, overlap)
+        return splu(sparse.csc_array(gram)).solve(overlap)
 
     def means(self, lower: Array, upper: Array, nu: int) -> sparse.csr_array:
         """Return the (m, size) exact means of the nu-th derivatives over m intervals."""
@@ -247,36 +258,55 @@ class Axis:
     def _integral(self, lower: float, upper: float, breaks: Array) -> Array:
         edges = np.r_[lower, breaks[(breaks > lower) & (breaks < upper)], upper]
         points, weights = gauss_points(edges, self.piece_degree)
-        return self.design(points).T @ weights
+        values, members = self.local(points)
+        return np.bincount(members.ravel(), (values * weights[:, None]).ravel(), self.size)
 
     def _pieces(self, grid: Array, nu: int) -> tuple[Array, Index]:
         """Return Bernstein coefficients (cells, degree + 1, w) and function numbers (cells, w)."""
-        key, count = (grid.tobytes(), nu), self.piece_degree + 1
-        if key not in self._known_pieces:
-            values, members = self.local(gauss_points(grid, count)[0], nu)
-            pieces = _interpolator(self.piece_degree) @ values.reshape(len(grid) - 1, count, -1)
-            self._known_pieces[key] = pieces, members[count // 2 :: count]
-        return self._known_pieces[key]
+        count = self.piece_degree + 1
+        values, members = self.local(gauss_points(grid, count)[0], nu)
+        pieces = _interpolator(self.piece_degree) @ values.reshape(len(grid) - 1, count, -1)
+        return pieces, members[count // 2 :: count]
 
-    def piece_map(self, grid: Array, nu: int, elevate: bool = False) -> sparse.csr_array:
+    def piece_map(self, grid: Array, nu: int) -> Matrix:
         """Map coefficients to the Bernstein coefficients of the nu-th derivative in each cell.
 
-        `grid` must hold every node that lies inside it. `elevate` doubles the degree.
+        `grid` must hold every node that lies inside it.
         """
-        pieces, members = self._pieces(grid, nu)
-        return self._per_cell(
-            _elevation(self.piece_degree) @ pieces if elevate else pieces, members, self.size
-        )
 
-    def product_map(self, grid: Array, a: int, b: int) -> sparse.csr_array:
-        """Map a matrix M to the Bernstein coefficients of Σ M_ij φ_i^(a) φ_j^(b) in each cell."""
-        (left, members), (right, _) = self._pieces(grid, a), self._pieces(grid, b)
-        cells, count, width = left.shape
-        outer = left[:, :, None, :, None] * right[:, None, :, None, :]
-        products = _convolution(self.piece_degree) @ outer.reshape(cells, count**2, width**2)
-        return self._per_cell(products, self.pair_numbers(members), len(self.pairs[0]))
+        def build() -> Matrix:
+            return _per_cell(*self._pieces(grid, nu), self.size)
 
-    @staticmethod
-    def _per_cell(blocks: Array, columns: Index, n_columns: int) -> sparse.csr_array:
-        repeated = np.repeat(columns, blocks.shape[1], axis=0)
-        return rows_matrix(blocks.reshape(repeated.shape), repeated, n_columns)
+        return self._kept(grid, ("pieces", nu), build)
+
+    def product_map(self, grid: Array, a: int, b: int, diagonal: bool = False) -> Matrix:
+        """Map a matrix M to the Bernstein coefficients of Σ M_ij φ_i^(a) φ_j^(b) in each cell.
+
+        M is a vector over the pairs, or over the functions if it is `diagonal`.
+        """
+
+        def build() -> Matrix:
+            left, members = self._pieces(grid, a)
+            right = left if a == b else self._pieces(grid, b)[0]
+            cells, count, width = left.shape
+            if diagonal:
+                squares = (left[:, :, None] * right[:, None]).reshape(cells, count**2, width)
+                return _per_cell(_convolution(self.piece_degree) @ squares, members, self.size)
+            outer = left[:, :, None, :, None] * right[:, None, :, None, :]
+            products = _convolution(self.piece_degree) @ outer.reshape(cells, count**2, width**2)
+            return _per_cell(products, self.pair_numbers(members), len(self.pairs[0]))
+
+        return self._kept(grid, ("products", a, b, diagonal), build)
+
+    def _kept(self, grid: Array, key: tuple[object, ...], build: Callable[[], Matrix]) -> Matrix:
+        """Build a map, or return the one that was built before if it is on the axis's own nodes."""
+        if grid is not self.nodes:
+            return build()
+        if key not in self._known_maps:
+            self._known_maps[key] = build()
+        return self._known_maps[key]
+
+
+def _per_cell(blocks: Array, columns: Index, n_columns: int) -> Matrix:
+    repeated = np.repeat(columns, blocks.shape[1], axis=0)
+    return quick_rows(blocks.reshape(repeated.shape), repeated, n_columns)

@@ -8,7 +8,8 @@ from scipy import sparse
 from .._typing import Array
 from .axis import Axis
 from .kind import AxisKind
-from .space import Space, along_each
+from .matrices import along_each
+from .space import Space
 
 _PIECES = {1: 8, 2: 3}  # of a cell, by the number of axes
 _FEWEST_CELLS, _MOST_CELLS = 32, 256  # along a constrained axis, and along any

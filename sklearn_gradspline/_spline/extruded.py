@@ -8,7 +8,8 @@ from scipy import sparse
 from .._typing import Array, Index, Orders
 from .axis import Axis
 from .kind import AxisKind
-from .space import Space, along_each
+from .matrices import along_each
+from .space import Space
 
 
 class ExtrudedSpace(Space):

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from .._typing import Array, Index, Mask, Orders
 from .lattice import shared_lines
-from .space import MANY_POINTS, Space, along_each
+from .matrices import along_each
+from .space import MANY_POINTS, Space
 
 
 def orders_along(D: int, *axes: int) -> Orders:

@@ -13,6 +13,9 @@ from .axis import Axis
 from .kind import AxisKind
 
 _SMALL_WORK = 2e9  # in one factorisation: below it, a second BLAS thread costs more than it gains
+# This many layouts are remembered, if their stencils have at most so many entries.
+_REMEMBERED, _MOST_REMEMBERED_ENTRIES = 16, 2**17
+_recent: dict[object, "BandLayout"] = {}
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,31 @@ class BandLayout:
         #: The place of each coefficient in the band order.
         self.position: Index = reduce(np.add.outer, offsets).ravel()
         row, column = (
-            reduce(np.add.outer, [o[a.pairs[side]] for o, a in zip(offsets, axes, strict=True)])
-            for side in (0, 1)
+            [o[a.pairs[side]] for o, a in zip(offsets, axes, strict=True)] for side in (0, 1)
         )
+        # An entry lies in the column of the earlier of its two coefficients, `apart` places down.
+        apart = reduce(np.add.outer, map(np.subtract, row, column))
+        entries = reduce(np.add.outer, [(cost.bandwidth + 1) * own for own in column])
+        entries += np.maximum(apart, 0)
+        np.minimum(apart, 0, out=apart)
+        apart *= cost.bandwidth
+        entries += apart
         #: The place of each stencil entry in a flat (size, bandwidth + 1) array.
-        self.entries: Index = np.minimum(row, column) * (cost.bandwidth + 1) + np.abs(row - column)
+        self.entries: Index = entries
+
+
+def band_layout(axes: Sequence[Axis]) -> BandLayout:
+    """Return the layout of a space. It does not depend on where the nodes lie, so it is shared."""
+    key = tuple((len(axis.nodes), axis.size, axis.reach, axis.kind) for axis in axes)
+    if (layout := _recent.get(key)) is not None:
+        layout.cost.require()
+        return layout
+    layout = BandLayout(axes)
+    if layout.entries.size <= _MOST_REMEMBERED_ENTRIES:
+        if len(_recent) >= _REMEMBERED:
+            _recent.clear()
+        _recent[key] = layout
+    return layout
 
 
 def _positions(axis: Axis) -> Index:

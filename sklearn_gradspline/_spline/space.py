@@ -16,36 +16,15 @@ from scipy import sparse
 
 from .._typing import Array, Index, Orders
 from . import cells
-from .axis import Axis, padded_rows, rows_matrix
+from .axis import Axis
 from .kind import AxisKind
-from .layout import BandLayout
+from .layout import BandLayout, band_layout
+from .matrices import along_each, padded_rows, rows_matrix
 
 #: Above this many points, a pass over the cells is faster than a design matrix.
 MANY_POINTS = 512
 _SAME_NODE = 1e-6  # of an axis: a narrower cell would be ruined by rounding
 _CHUNK_FLOATS = 2**22  # 32 MiB: large enough to hide the cost of a call
-
-
-def along(matrix: Any, tensor: Array, axis: int) -> Array:
-    """Multiply one dimension of a tensor by a dense or sparse matrix."""
-    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-    if sparse.issparse(matrix):
-        if prod(matrix.shape) > min(12 * matrix.nnz, tensor.size):
-            moved = tensor.swapaxes(0, axis)
-            product = matrix @ moved.reshape(len(moved), -1)
-            return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
-        matrix = matrix.toarray()  # on a short axis, BLAS is faster even with the zeros
-    if prod(after) == 1:
-        return (tensor.reshape(prod(before), -1) @ matrix.T).reshape(*before, -1, *after)
-    return (matrix @ tensor.reshape(prod(before), -1, prod(after))).reshape(*before, -1, *after)
-
-
-def along_each(matrices: Iterable[Any], tensor: Array) -> Array:
-    """Multiply the leading dimensions of a tensor by one matrix each. None skips a dimension."""
-    for axis, matrix in enumerate(matrices):
-        if matrix is not None:
-            tensor = along(matrix, tensor, axis)
-    return tensor
 
 
 class Space:
@@ -59,10 +38,7 @@ class Space:
 
     def with_nodes(self, d: int, nodes: Array) -> "Space":
         """Return the space with other nodes on axis d."""
-        other = Space([*self.axes[:d], self.axes[d].with_nodes(nodes), *self.axes[d + 1 :]])
-        if other.shape == self.shape and other.axes[d].reach == self.axes[d].reach:
-            other.layout = self.layout
-        return other
+        return Space([*self.axes[:d], self.axes[d].with_nodes(nodes), *self.axes[d + 1 :]])
 
     def joined(self, other: "Space") -> "Space":
         """Return a space that holds the splines of both."""
@@ -91,24 +67,25 @@ class Space:
     @cached_property
     def layout(self) -> BandLayout:
         """Where each entry of a stencil goes in a band matrix."""
-        return BandLayout(self.axes)
+        return band_layout(self.axes)
 
     def design(self, U: Array, orders: Orders, factor: Array | float = 1.0) -> sparse.csr_array:
         """Return the (m, size) matrix of one derivative at (D, m) points, times `factor`."""
-        per_axis = zip(self.axes, U, orders, strict=True)
-        factors = np.ones(U.shape[1]) * factor
-        return self._row_products((axis.local(u, nu) for axis, u, nu in per_axis), factors)
+        values, columns = self.local(U, orders)
+        return rows_matrix(values * np.reshape(factor, (-1, 1)), columns, self.size)
 
-    def _row_products(
-        self, parts: Iterable[tuple[Array, Index]], factors: Array
-    ) -> sparse.csr_array:
+    def local(self, U: Array, orders: Orders) -> tuple[Array, Index]:
+        """Return a derivative, and the numbers, of the functions that reach (D, m) points."""
+        per_axis = zip(self.axes, U, orders, strict=True)
+        return self._row_products([axis.local(u, nu) for axis, u, nu in per_axis])
+
+    def _row_products(self, parts: Sequence[tuple[Array, Index]]) -> tuple[Array, Index]:
         """Multiply the (m, w) values and columns of each axis, row by row."""
-        m = len(factors)
-        values, columns = factors[:, None], np.zeros((m, 1), dtype=np.intp)
-        for axis, (local, members) in zip(self.axes, parts, strict=True):
-            values = (values[:, :, None] * local[:, None, :]).reshape(m, -1)
-            columns = (columns[:, :, None] * axis.size + members[:, None, :]).reshape(m, -1)
-        return rows_matrix(values, columns, self.size)
+        values, columns = parts[0]
+        for axis, (local, members) in zip(self.axes[1:], parts[1:], strict=True):
+            values = (values[:, :, None] * local[:, None, :]).reshape(len(local), -1)
+            columns = (columns[:, :, None] * axis.size + members[:, None, :]).reshape(values.shape)
+        return values, columns
 
     def row_chunks(self, m: int, n_columns: int = 1) -> Iterable[slice]:
         """Split m rows so that their design matrix, and `n_columns` numbers each, stay small."""
@@ -130,7 +107,7 @@ class Space:
         """Return the (m, size) exact means of a derivative over a box about each point."""
         per_axis = zip(self.axes, U, widths, orders, strict=True)
         means = (axis.means(u - width / 2, u + width / 2, nu) for axis, u, width, nu in per_axis)
-        matrix = self._row_products(map(padded_rows, means), np.ones(U.shape[1]))
+        matrix = rows_matrix(*self._row_products(list(map(padded_rows, means))), self.size)
         matrix.eliminate_zeros()
         return matrix
 
@@ -166,7 +143,9 @@ class Space:
         if not self.evaluates_directly(U.shape[1], coef):
             values = np.empty((len(derivatives), U.shape[1]))
             for rows in self.row_chunks(U.shape[1]):
-                values[:, rows] = [self.design(U[:, rows], nu) @ coef for nu in derivatives]
+                for row, orders in zip(values, derivatives, strict=True):
+                    entries, columns = self.local(U[:, rows], orders)
+                    row[rows] = np.einsum("ik,ik->i", entries, coef[columns])
             return values
         fields = [
             along_each(
@@ -188,24 +167,23 @@ class Space:
     def _over_pairs(self, vector: np.ndarray, side: int) -> np.ndarray:
         """Repeat a vector over the rows (side 0) or columns (side 1) of a stencil."""
         tensor = vector.reshape(self.shape)
-        for d, axis in enumerate(self.axes):
-            tensor = tensor.take(axis.pairs[side], axis=d)
+        for d in reversed(range(len(self.axes))):  # The largest copy is then of whole rows.
+            tensor = tensor.take(self.axes[d].pairs[side], axis=d)
         return tensor
 
     def multiply(self, stencil: Array, vector: Array) -> Array:
         """Return M v."""
-        tensor = stencil * self._over_pairs(vector, 1)
-        for d, axis in enumerate(self.axes):
-            tensor = np.add.reduceat(tensor, np.searchsorted(axis.pairs[0], range(axis.size)), d)
-        return tensor.ravel()
+        tensor = self._over_pairs(vector, 1)
+        tensor *= stencil
+        return along_each([axis.row_sums for axis in self.axes], tensor).ravel()
 
     @cached_property
     def diagonal_entries(self) -> np.ndarray:
         """The positions of the diagonal in a flattened stencil."""
-        own = [np.flatnonzero(axis.pairs[0] == axis.pairs[1]) for axis in self.axes]
+        own = [axis.diagonal_pairs for axis in self.axes]
         return np.ravel_multi_index(np.ix_(*own), self.stencil_shape).ravel()
 
-    @property
+    @cached_property
     def stencil_shape(self) -> tuple[int, ...]:
         """The shape of a stencil."""
         return tuple(len(axis.pairs[0]) for axis in self.axes)
@@ -217,7 +195,7 @@ class Space:
     def transpose(self, stencil: Array) -> Array:
         """Return the stencil of Mᵀ."""
         for d, axis in enumerate(self.axes):
-            stencil = stencil.take(np.lexsort(axis.pairs), axis=d)
+            stencil = stencil.take(axis.mirrored_pairs, axis=d)
         return stencil
 
     @cached_property
@@ -232,6 +210,12 @@ class Space:
             matrix = sparse.csr_array(matrix)
             matrix.sum_duplicates()  # sorted rows are searched by bisection
         return matrix[self._entries].reshape(self.stencil_shape)
+
+    def dense_of(self, stencil: Array) -> Array:
+        """Return the dense matrix of a stencil."""
+        matrix = np.zeros((self.size, self.size))
+        matrix[self._entries] = stencil.ravel()
+        return matrix
 
     def matrix_of(self, stencil: Array) -> sparse.csr_array:
         """Return the sparse matrix of a stencil."""

@@ -9,9 +9,10 @@ from scipy import linalg, sparse
 from scipy.stats import qmc
 
 from .._typing import Array, Index, Orders
-from .axis import gauss_points, rows_matrix
+from .axis import gauss_points
+from .matrices import along_each, rows_matrix
 from .modes import Modes
-from .space import Space, along_each
+from .space import Space
 
 #: The numbers of some terms, and their (terms, m) values.
 Block = tuple[Index, Array]

@@ -7,7 +7,8 @@ from scipy.sparse.linalg import lsqr
 from .._inputs.domain import Domain
 from .._runtime.warn import warn
 from .._spline.functionals import Derivative
-from .._spline.space import Space, along_each
+from .._spline.matrices import along_each
+from .._spline.space import Space
 from .._typing import Array
 from ..exceptions import ResolutionWarning
 

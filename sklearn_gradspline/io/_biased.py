@@ -21,9 +21,10 @@ from .._inputs.arrays import as_floats, check_positive, reject_rows
 from .._inputs.autocorrelation import inefficiency
 from .._inputs.domain import Domain, periodic_bounds, periods_of, ring_params
 from .._runtime.limits import require_memory
-from .._spline.axis import Axis, gauss_points, rows_matrix
+from .._spline.axis import Axis, gauss_points
 from .._spline.functionals import orders_along
 from .._spline.kind import AxisKind
+from .._spline.matrices import rows_matrix
 from .._spline.space import Space
 from .._typing import Array, Index
 

@@ -26,7 +26,7 @@ from .._inputs.arrays import as_floats, check_positive, reject_rows
 from .._inputs.autocorrelation import inefficiency
 from .._inputs.domain import periodic_bounds, periods_of, ring_params
 from .._runtime.limits import require_memory
-from .._spline.axis import rows_matrix
+from .._spline.matrices import rows_matrix
 from .._typing import Array
 from ._biased import check_runs, measure
 from ._window_checks import check_windows, shortest

@@ -1,19 +1,20 @@
 """Rate the nodes of a fit: where more would help, and where fewer would do."""
 
-from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from ..._observations.observations import Observations
 from ..._spline.axis import Axis
-from ..._spline.space import Space, along
+from ..._spline.matrices import Matrix, along, quick_rows
+from ..._spline.space import Space
 from ..._typing import Array, Index, Mask
 from ..placement import halved
-from .cholesky import Cholesky
+from .assembly import normals
+from .cholesky import inverse_forms
 from .evidence import balanced
-from .problem import Problem, Solution, Tuning
+from .problem import Solution, Tuning, penalty_for
 
 # A cell is halved for a gain in χ² of this much, or this share of its effective parameters.
 _GAIN, _SHARE = 0.08, 0.015
@@ -42,26 +43,24 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
     something.
     """
     old, tuning = coarse.space.axes[d], coarse.tuning
-    space = coarse.space.with_nodes(d, halved(old.nodes))
-    new, problem = space.axes[d], Problem(coarse.obs, space)
-    insert = new.projection(old)
-    coef = along(insert, coarse.coef.reshape(coarse.space.shape), d).ravel()
-
-    halves = abs(new.design((new.nodes[:-1] + new.nodes[1:]) / 2))
-    shares = ((halves[::2] + halves[1::2]) * (1 / halves.sum(axis=0))).tocsr()
-
-    gram, rhs, penalty = problem.equations(carry_over(coarse, space, {}))
+    new, insert, coarsen, shares = _halving(old)
+    space = Space([new if e == d else axis for e, axis in enumerate(coarse.space.axes)])
+    obs = coarse.obs
+    sums = normals(replace(obs, targets=obs.targets - coarse.fitted), space, slabs_of=d)
+    gram = sum(scale * part.gram for scale, part in zip(tuning.scales, sums, strict=True))
+    residual = tuning.scales @ [part.rhs for part in sums]
+    penalty = penalty_for(obs, space, carry_over(coarse, space, {}))
     assert penalty is not None
-    residual = rhs - space.multiply(gram, coef)
     # The penalty balances the part of the residual that the old functions can feel.
     felt = along(insert.T, residual.reshape(space.shape), d)
-    unmet = residual - along(old.projection(new).T, felt, d).ravel()
-    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(), unmet)
+    unmet = residual - along(coarsen.T, felt, d).ravel()
+    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(slabs_of=d), unmet)
 
     def per_cell(per_function: np.ndarray) -> Array:
         return shares @ _slabs(per_function.reshape(space.shape), d).sum(axis=1)
 
-    diagonal = space.diagonal(gram)
+    on_diagonal = [a.diagonal_pairs if e != d else range(a.size) for e, a in enumerate(space.axes)]
+    diagonal = gram[np.ix_(*on_diagonal)].ravel()
     reached = diagonal > _UNREACHED * diagonal.max()
     pull = reached * residual**2 / np.where(reached, diagonal, 1.0)
     noise = max(1.0, float(tuning.scales @ coarse.chi2) / coarse.obs.count)
@@ -69,6 +68,20 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
     need = gain / _bar(coarse, old.n_cells)
     need = np.where(missed, np.maximum(need, 2.0), need)
     return need * divisible(coarse.obs, d, old.nodes), missed
+
+
+@lru_cache(maxsize=8)
+def _halving(old: Axis) -> tuple[Axis, Array, Array, Matrix]:
+    """Return the axis with its cells halved, and the maps of coefficients to it and back.
+
+    The last result holds the (old cells, new functions) share of each function in each cell.
+    """
+    new = old.with_nodes(halved(old.nodes))
+    values, members = new.local((new.nodes[:-1] + new.nodes[1:]) / 2)
+    values = np.abs(values)
+    values /= np.bincount(members.ravel(), values.ravel())[members]
+    shares = quick_rows(values.reshape(old.n_cells, -1), members.reshape(old.n_cells, -1), new.size)
+    return new, new.projection(old), old.projection(new), shares
 
 
 def divisible(obs: Observations, d: int, nodes: Array) -> Mask:
@@ -101,21 +114,17 @@ def is_resolved(solution: Solution, needs: dict[int, Array]) -> bool:
 
 
 def _slabs(tensor: np.ndarray, d: int) -> np.ndarray:
-    return np.moveaxis(tensor, d, 0).reshape(tensor.shape[d], -1)
+    return tensor.swapaxes(0, d).reshape(tensor.shape[d], -1)
 
 
 def _slab_gains(space: Space, d: int, precision: Array, residual: Array) -> Array:
     """Return rᵀ H⁻¹ r within each slab: the coefficients that share one function on axis d."""
-    rows, columns = space.axes[d].pairs
-    blocks = np.moveaxis(precision, d, 0)[rows == columns]
+    blocks = precision.swapaxes(0, d)
     residuals = _slabs(residual.reshape(space.shape), d)
     if len(space.axes) == 1:
         return residuals[:, 0] ** 2 / blocks
-    slab, gains = Space(space.axes[:d] + space.axes[d + 1 :]), np.zeros(len(blocks))
-    for i, (block, r) in enumerate(zip(blocks, residuals, strict=True)):
-        with suppress(LinAlgError):  # too ill-conditioned to be worth refining
-            gains[i] = r @ Cholesky.of(slab, block).solve(r)
-    return gains
+    slab = Space([space.axes[0 if e == d else e] for e in range(1, len(space.axes))])
+    return inverse_forms(slab, blocks, residuals)
 
 
 def is_overresolved(solution: Solution, d: int) -> bool:

@@ -1,14 +1,30 @@
 """Cholesky factorisation in band storage: factorise once, then solve and invert."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.linalg.blas import dgemm, dtrsm
-from scipy.linalg.lapack import dpotri
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import LinAlgError
+from scipy.linalg.lapack import dpbsv, dpbtrf, dpbtrs, dtrtri
 
 from ..._spline.space import Space
 from ..._typing import Array
+
+# A panel has this share of the bandwidth as columns, within these limits.
+_PANEL_SHARE, _FEWEST_COLUMNS, _MOST_COLUMNS = 0.125, 32, 192
+# A factor with at most this many entries keeps its panels from one use to the next.
+_KEPT_FLOATS = 2**21
+
+
+class _Panel(NamedTuple):
+    """A few columns of L, as dense matrices."""
+
+    own: slice  #: The rows of the triangle L₁₁.
+    below: slice  #: The rows of the block L₂₁ under it.
+    inverse: Array  #: L₁₁⁻¹
+    block: Array  #: L₂₁
 
 
 class Cholesky:
@@ -18,6 +34,7 @@ class Cholesky:
         self._layout = space.layout
         self._size, self._width = space.size, space.layout.cost.bandwidth
         self._band = band  #: Row j holds column j of L, from the diagonal down.
+        self._step = min(max(int(_PANEL_SHARE * self._width), _FEWEST_COLUMNS), _MOST_COLUMNS)
         self.log_det = 2 * float(np.log(band[:, 0]).sum())
 
     @classmethod
@@ -25,25 +42,33 @@ class Cholesky:
         """Factorise a positive definite stencil. Raises `LinAlgError` for any other."""
         band = np.zeros((space.size, space.layout.cost.bandwidth + 1))
         band.reshape(-1)[space.layout.entries] = stencil
-        lower = linalg.cholesky_banded(band.T, overwrite_ab=True, lower=True, check_finite=False)
+        lower, failure = dpbtrf(band.T, lower=1, overwrite_ab=1)
+        if failure:
+            raise LinAlgError("The matrix is not positive definite.")
         return cls(space, lower.T)
 
-    def _panels(self, backwards: bool = False) -> Iterator[tuple[slice, slice, Array, Array]]:
-        """Yield a few columns of L at a time, as a dense triangle and the dense block under it.
+    def least_pivot(self, diagonal: Array) -> float:
+        """Return the least share of an entry of H's (size,) diagonal that elimination left."""
+        return float((self._band[self._layout.position, 0] ** 2 / diagonal).min())
 
-        The slices are the rows of those two. LAPACK's own band solver takes one vector at a time,
-        and is bound by memory; on these panels the work is matrix products.
-        """
-        step = int(np.clip(self._width // 3, 48, 256))
-        starts = range(0, self._size, step)
-        for start in reversed(starts) if backwards else starts:
-            count = min(step, self._size - start)
-            height = count + self._width
-            padded = np.zeros((count, height + 1))
-            padded[:, : self._width + 1] = self._band[start : start + count]
-            panel = _shear(padded).T[: self._size - start]
-            own, below = slice(start, start + count), slice(start + count, start + len(panel))
-            yield own, below, panel[:count], panel[count:]
+    def _panels(self, backwards: bool = False) -> Iterable[_Panel]:
+        """Return the panels of L. LAPACK's own band solver is bound by memory; these are not."""
+        if self._band.size <= _KEPT_FLOATS:
+            return reversed(self._kept_panels) if backwards else self._kept_panels
+        starts = range(0, self._size, self._step)
+        return map(self._panel, reversed(starts) if backwards else starts)
+
+    @cached_property
+    def _kept_panels(self) -> list[_Panel]:
+        return list(map(self._panel, range(0, self._size, self._step)))
+
+    def _panel(self, start: int) -> _Panel:
+        count = min(self._step, self._size - start)
+        padded = np.zeros((count, count + self._width + 1))
+        padded[:, : self._width + 1] = self._band[start : start + count]
+        columns = _shear(padded).T[: self._size - start]
+        own, below = slice(start, start + count), slice(start + count, start + len(columns))
+        return _Panel(own, below, dtrtri(columns[:count], lower=1)[0], columns[count:])
 
     def _to_band_order(self, rhs: Array) -> Array:
         x = np.empty(rhs.shape)
@@ -53,27 +78,23 @@ class Cholesky:
     def whiten(self, rhs: Array) -> Array:
         """Return L⁻¹ B for (size, m) B, so that its Gram matrix is Bᵀ H⁻¹ B."""
         x = self._to_band_order(rhs)
-        for own, below, triangle, block in self._panels():
-            x[own] = dtrsm(1.0, triangle, x[own].T, side=1, lower=1, trans_a=1).T
-            if len(block):
-                x[below] = dgemm(-1.0, x[own].T, block, 1.0, x[below].T, trans_b=1).T
+        for own, below, inverse, block in self._panels():
+            x[own] = inverse @ x[own]
+            x[below] -= block @ x[own]
         return x
 
     def solve(self, rhs: Array) -> Array:
         """Return H⁻¹ B for (size,) or (size, m) B."""
         if rhs.ndim == 1:
-            x = self._to_band_order(rhs)
-            x = linalg.cho_solve_banded((self._band.T, True), x, check_finite=False)
+            x = dpbtrs(self._band.T, self._to_band_order(rhs), lower=1, overwrite_b=1)[0]
             return x[self._layout.position]
         return self.colour(self.whiten(rhs))
 
     def colour(self, white: Array) -> Array:
         """Return L⁻ᵀ Z for (size, m) Z. If Z is white noise, that has the covariance H⁻¹."""
         x = white.copy()
-        for own, below, triangle, block in self._panels(backwards=True):
-            if len(block):
-                x[own] = dgemm(-1.0, x[below].T, block, 1.0, x[own].T).T
-            x[own] = dtrsm(1.0, triangle, x[own].T, side=1, lower=1).T
+        for own, below, inverse, block in self._panels(backwards=True):
+            x[own] = inverse.T @ (x[own] - block.T @ x[below])
         return x[self._layout.position]
 
     def inverse(self) -> Array:
@@ -83,30 +104,40 @@ class Cholesky:
         Z₂₁ = -Z₂₂ G and Z₁₁ = (L₁₁ L₁₁ᵀ)⁻¹ - Gᵀ Z₂₁.
         """
         band = np.empty_like(self._band)
-        window = np.empty((0, 0))  # Z₂₂
-        for own, _, triangle, block in self._panels(backwards=True):
-            count = len(triangle)
-            top = dpotri(triangle, lower=1)[0]  # which leaves the zeros above the diagonal
-            top = top + top.T
-            top.flat[:: count + 1] /= 2
-            side = block
-            if len(block):
-                gain = dtrsm(1.0, triangle, block, side=1, lower=1)
-                side = dgemm(-1.0, window, gain)
-                top = dgemm(-1.0, gain, side, 1.0, top, trans_a=1)
-                top = (top + top.T) / 2
-            padded = np.zeros((count, count + self._width + 1))
-            _shear(padded)[:, : count + len(side)] = np.hstack([top, side.T])
-            band[own] = padded[:, : self._width + 1]
-
-            reach = min(self._width, count + len(side))
-            kept = max(reach - count, 0)
-            previous, window = window, np.empty((reach, reach), order="F")
-            window[:count, :count] = top[:reach, :reach]
-            if kept:
-                window[count:, :count], window[:count, count:] = side[:kept], side[:kept].T
-                window[count:, count:] = previous[:kept, :kept]
+        # Z₂₂ is the square of this buffer that begins at `corner`. It moves up the diagonal, and is
+        # copied back to the far end when it runs out of room.
+        side = min(self._size, 2 * (self._width + self._step))
+        storage = np.zeros(side * (side + 1) + self._width + 1)
+        buffer, corner = storage[: side**2].reshape(side, side), side
+        diagonals = sliding_window_view(storage, self._width + 1)[:: side + 1]
+        for own, _, inverse, block in self._panels(backwards=True):
+            count, reach = len(inverse), len(block)
+            if corner < count:
+                window = buffer[corner : corner + reach, corner : corner + reach]
+                corner = side - reach
+                buffer[corner:, corner:] = window
+            first, rest = slice(corner - count, corner), slice(corner, corner + reach)
+            gain = block @ -inverse
+            lower = buffer[rest, rest] @ gain
+            top = inverse.T @ inverse + gain.T @ lower
+            buffer[first, first] = (top + top.T) / 2
+            buffer[rest, first], buffer[first, rest] = lower, lower.T
+            band[own], corner = diagonals[first], first.start
         return band.take(self._layout.entries)
+
+
+def inverse_forms(space: Space, stencils: Array, vectors: Array) -> Array:
+    """Return vᵀ H⁻¹ v for each of many small stencils, or 0 where H is lost in rounding."""
+    layout, count = space.layout, len(vectors)
+    bands = np.zeros((count, space.size * (layout.cost.bandwidth + 1)))
+    bands[:, layout.entries] = stencils
+    ordered = np.empty(vectors.shape)
+    ordered[:, layout.position] = vectors
+    forms = np.zeros(count)
+    for i, (band, vector) in enumerate(zip(bands, ordered, strict=True)):
+        _, solution, failure = dpbsv(band.reshape(space.size, -1).T, vector, 1, overwrite_ab=1)
+        forms[i] = 0.0 if failure else vector @ solution
+    return forms
 
 
 def _shear(padded: Array) -> Array:

@@ -14,7 +14,7 @@ from ..._spline.functionals import Derivative, Difference, Functional
 from ..._spline.space import MANY_POINTS, Space
 from ..._typing import Array, State
 from ..uncertainty import Posterior, split_anchor
-from .assembly import Assembler
+from .assembly import normals
 from .cholesky import Cholesky
 from .problem import Solution
 
@@ -80,7 +80,7 @@ class Banded(Posterior):
     def draw_bias(self, rng: np.random.Generator, count: int, obs: Observations) -> Array:
         """Return (size, count) draws of what is left uncertain beyond the noise of `obs`."""
         (weight, precision), space = self.precisions[0], self.space
-        rest = precision - weight * Assembler(obs, space).normals(space)[0].gram
+        rest = precision - weight * normals(obs, space)[0].gram
         beyond = space.diagonal(rest) > _ONLY_ROUNDING * space.diagonal(precision)
         if np.count_nonzero(beyond) <= 1:  # one entry only ties down the constant
             return np.zeros((space.size, count))

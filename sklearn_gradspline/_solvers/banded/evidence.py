@@ -8,12 +8,10 @@ few knots. The hyperprior is a random walk from knot to knot, so the weight vari
 only as far as the data call for.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import linalg
 from scipy.interpolate import BSpline
 
 from ..._runtime.threads import one_blas_thread
@@ -21,6 +19,7 @@ from ..._spline.axis import Axis
 from ..._spline.penalty import n_orders
 from ..._typing import Array
 from ..levels import level_counts
+from ..newton import secant_factors
 from .prior import factorise_prior
 from .problem import Problem, Solution, Tuning
 
@@ -37,8 +36,7 @@ _HEAVIEST, _HEAVIEST_FIXED, _LIGHTEST = 1e6, 1e10, 1e-11
 
 def balanced(axis: Axis, strength: float) -> Array:
     """Return the (orders, cells) weights at which each penalty is as stiff as the data."""
-    widths = np.diff(axis.nodes)
-    return strength * np.array([widths**4 / 30, widths**6 / 100])[: n_orders(axis)]
+    return strength * np.array([axis.widths**4 / 30, axis.widths**6 / 100])[: n_orders(axis)]
 
 
 def fixed_weights(axis: Axis, strength: float, smoothing: float) -> Array:
@@ -61,38 +59,47 @@ def within_limits(problem: Problem, smoothing: Array, tuning: Tuning) -> Tuning:
     return replace(tuning, roughness=roughness)
 
 
+@lru_cache(maxsize=32)
+def _log_weight_model(axis: Axis) -> tuple[Array, Array, Array]:
+    """Return the basis and the prior of `Profile`, and the map from log weights back to θ."""
+    cells, ring = axis.n_cells, axis.kind.periodic
+    count = min(cells, _KNOTS)
+    unit, k = np.eye(count), min(2, count - 1)
+    spans = count if ring else count - k
+    knots = np.arange(-k, spans + k + 1.0)
+    splines = BSpline.construct_fast(knots, unit[np.arange(spans + k) % count], k)
+    by_place = (axis.nodes - axis.nodes[0]) / (axis.nodes[-1] - axis.nodes[0])
+    edges = (by_place + np.arange(cells + 1) / cells) / 2
+    steps = np.diff(np.vstack([unit, unit[:1]]) if ring else unit, axis=0)
+
+    # With two orders, the last parameter is log ℓ², which only the fourth order has.
+    orders = n_orders(axis)
+    basis, prior = np.zeros((orders, cells, count + orders - 1)), np.eye(count + orders - 1)
+    basis[:, :, :count], basis[1:, :, count:] = splines(spans * (edges[:-1] + edges[1:]) / 2), 1.0
+    prior /= _LENGTH_SPREAD**2
+    prior[:count, :count] = steps.T @ steps * len(steps) / _WALK**2
+    flat = basis.reshape(orders * cells, -1)
+    return basis, prior, np.linalg.solve(flat.T @ flat + 0.1 * prior, flat.T)
+
+
 class Profile:
     """The roughness weights along one axis: w(u) for third order, and ℓ² w(u) for fourth.
 
-    log w is a quadratic spline, whose knots lean half-way towards where the nodes are dense.
+    log w is a quadratic spline, whose knots lean half-way towards where the nodes are dense. The
+    log weights are ``basis @ θ + offset``, with a `basis` of shape (orders, cells, θ).
     """
 
     def __init__(self, axis: Axis, strength: float) -> None:
-        cells, ring = axis.n_cells, axis.kind.periodic
-        count = min(cells, _KNOTS)
-        unit, k = np.eye(count), min(2, count - 1)
-        spans = count if ring else count - k
-        splines = BSpline(np.arange(-k, spans + k + 1), unit[np.arange(spans + k) % count], k)
-        edges = (
-            (axis.nodes - axis.nodes[0]) / np.ptp(axis.nodes) + np.linspace(0, 1, cells + 1)
-        ) / 2
-        steps = np.diff(np.vstack([unit, unit[:1]]) if ring else unit, axis=0)
-        #: (orders, cells, θ): the log weights are ``basis @ θ + offset``.
-        self.basis: Array = splines(spans * (edges[:-1] + edges[1:]) / 2)[None]
-        self.prior: Array = steps.T @ steps * len(steps) / _WALK**2
-        self._offset = np.array([[0.0], [2 * np.log(_LENGTH)]])[: n_orders(axis)]
-        if n_orders(axis) == 2:
-            self.basis = np.array([np.c_[self.basis[0], np.full(cells, order)] for order in (0, 1)])
-            self.prior = linalg.block_diag(self.prior, 1 / _LENGTH_SPREAD**2)
+        self.basis, self.prior, self._to_parameters = _log_weight_model(axis)
         self.count = len(self.prior)
-        self._cap = _HEAVIEST * balanced(axis, strength)
-        self._floor = _LIGHTEST * balanced(axis, strength)
+        self._offset = np.array([[0.0], [2 * np.log(_LENGTH)]])[: n_orders(axis)]
+        usual = balanced(axis, strength)
+        self._floor, self._cap = _LIGHTEST * usual, _HEAVIEST * usual
 
     def parameters(self, weights: Array) -> Array:
         """Return parameters that roughly give these weights."""
-        logs = (np.log(np.clip(weights, self._floor, self._cap)) - self._offset).ravel()
-        basis = self.basis.reshape(len(logs), -1)
-        return np.linalg.solve(basis.T @ basis + 0.1 * self.prior, basis.T @ logs)
+        logs = np.log(weights.clip(self._floor, self._cap)) - self._offset
+        return self._to_parameters @ logs.ravel()
 
     def weights(self, theta: Array) -> tuple[Array, Array]:
         """Return the (orders, cells) weights, and their (orders · cells, θ) derivatives."""
@@ -114,23 +121,26 @@ class Evidence:
         }
         self._fixed = None
         if start.roughness is not None:
-            self._fixed = list(map(fixed_weights, axes, strengths, smoothing))
+            per_axis = zip(axes, strengths, smoothing, start.roughness, strict=True)
+            self._fixed = [w if np.isnan(s) else fixed_weights(a, k, s) for a, k, s, w in per_axis]
         self.counts = level_counts(obs)
         roughness = start.roughness or []
         self.start = np.concatenate(
             [np.log(start.scales), *(p.parameters(roughness[d]) for d, p in self.profiles.items())]
         )
-        priors = [profile.prior for profile in self.profiles.values()]
-        self.prior = linalg.block_diag(np.zeros((len(obs.groups),) * 2), *priors)
+        self.prior = np.zeros((len(self.start),) * 2)
+        self.places: dict[int, slice] = {}  #: Of each automatic axis's parameters in θ.
+        end = len(obs.groups)
+        for d, profile in self.profiles.items():
+            self.places[d] = place = slice(end, end + profile.count)
+            self.prior[place, place], end = profile.prior, place.stop
 
     def unpack(self, theta: Array) -> tuple[Tuning, dict[int, Array]]:
         """Return the weights at θ, and the derivatives of each automatic axis's weights."""
-        sizes = [len(self.counts), *(profile.count for profile in self.profiles.values())]
-        log_scales, *parts = np.split(theta, np.cumsum(sizes)[:-1])
         roughness, slopes = list(self._fixed or []), {}
-        for (d, profile), part in zip(self.profiles.items(), parts, strict=True):
-            roughness[d], slopes[d] = profile.weights(part)
-        return Tuning(np.exp(log_scales), roughness or None), slopes
+        for d, profile in self.profiles.items():
+            roughness[d], slopes[d] = profile.weights(theta[self.places[d]])
+        return Tuning(np.exp(theta[: len(self.counts)]), roughness or None), slopes
 
 
 class Iterate:
@@ -149,38 +159,48 @@ class Iterate:
         )
         if solution.penalty is not None:
             self._prior = factorise_prior(solution.penalty)
-            energy, self._roughness = solution.penalty.energy(solution.coef)
-            self.criterion += energy - self._prior.log_det
+            self._roughness = solution.penalty.at(solution.coef)
+            self.criterion += self._roughness.total - self._prior.log_det
+
+    @cached_property
+    def _squares(self) -> tuple[Array, Array]:
+        """The sum of squares that each parameter weights, and what the model expects of it."""
+        solution = self.solution
+        observed, expected = [self._misfits], [self._evidence.counts - solution.group_edf]
+        if self._slopes and solution.penalty is not None:
+            posterior, prior = solution.penalty.traces(solution.inverse), self._prior.traces()
+            for d, slopes in self._slopes.items():
+                observed.append(self._roughness.by_weight[d] @ slopes)
+                expected.append((prior[d] - posterior[d]) @ slopes)
+        return np.concatenate(observed), np.concatenate(expected)
 
     def gradient(self) -> Array:
         """Return ∂score/∂θ."""
-        solution, evidence = self.solution, self._evidence
-        parts = [self._misfits + solution.group_edf - evidence.counts]
-        if self._slopes and solution.penalty is not None:
-            posterior, prior = solution.penalty.traces(solution.inverse), self._prior.traces()
-            parts += [
-                (self._roughness[d] + posterior[d] - prior[d]) @ slopes
-                for d, slopes in self._slopes.items()
-            ]
-        return np.concatenate(parts) + 2 * evidence.prior @ self.theta
+        observed, expected = self._squares
+        return observed - expected + 2 * self._evidence.prior @ self.theta
+
+    def step_curvature(self) -> Array:
+        """Return the curvature, rescaled for a step that may be long."""
+        of_prior = 2 * self._evidence.prior
+        return (self.curvature - of_prior) * secant_factors(*self._squares) + of_prior
 
     @cached_property
     def forces(self) -> Array:
         """(size, θ): how each parameter pushes on the coefficients. ∂c/∂θ = -H⁻¹ forces."""
         solution = self.solution
-        columns: Sequence[Array] = [solution.imbalances.T * solution.tuning.scales]
-        if (penalty := solution.penalty) is not None:
-            columns = [*columns, *(penalty.forces(solution.coef, *s) for s in self._slopes.items())]
-        return np.hstack(columns)
+        of_noise = solution.imbalances.T * solution.tuning.scales
+        of_roughness = [self._roughness.forces(*each) for each in self._slopes.items()]
+        return np.concatenate([of_noise, *of_roughness], axis=1)
 
     @cached_property
     def curvature(self) -> Array:
         """The average information: an estimate of ∂²score/∂θ² that needs only solves."""
-        direct, groups = np.diag(self._misfits), len(self._misfits)
+        whitened, groups = self.solution.factor.whiten(self.forces), len(self._misfits)
+        total = 2 * self._evidence.prior - whitened.T @ whitened
+        total[:groups, :groups] += np.diag(self._misfits)
         if self._slopes:
-            direct = linalg.block_diag(direct, self._prior.inverse_form(self.forces[:, groups:]))
-        whitened = self.solution.factor.whiten(self.forces)
-        return direct - whitened.T @ whitened + 2 * self._evidence.prior
+            total[groups:, groups:] += self._prior.inverse_form(self.forces[:, groups:])
+        return total
 
     def hedged(self) -> Solution:
         """Return the solution with the prior's variance averaged over the uncertainty of θ.

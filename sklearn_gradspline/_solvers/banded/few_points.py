@@ -7,7 +7,7 @@ from scipy import linalg
 
 from ..._spline.penalty import Penalty
 from ..._typing import Array
-from .prior import PriorModes
+from .prior import factorise_prior
 from .problem import Solution, Tuning
 
 _FEW, _FEW_DOF = 30, 15  # observations, and degrees of freedom to tell the noise from
@@ -19,10 +19,8 @@ _NOISE_RANGE, _RISE, _USUAL_NOISE = np.geomspace(1e-4, 10, 60), 0.5, 0.3
 _WAVE, _STIFFNESS_SPREAD = 6.0, 2.5
 _STIFFNESS = np.exp(np.arange(-12, 9.1, 1.5))
 _FOURTH_ORDER = 2.0  # ℓ²: the third derivative changes slowly, over about the whole domain
-_NEGLIGIBLE = 1e-4  # of the total probability
-
-#: For one stiffness: the modes, and at each noise level their means and their precisions.
-_Fits = tuple[Array, Array, Array]
+# A pair of stiffness and noise level with a smaller probability than this is ignored.
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,42 +54,38 @@ def average_over_weights(solution: Solution) -> Average | None:
     squares = unit @ [normal.squares for normal in solution.problem.normals]
     precision = _NOISE_RANGE[:, None] ** -2.0
 
-    fits: list[_Fits] = []
-    scores = []
-    for stiffness in _STIFFNESS:
-        weight = stiffness / (obs.signal * _WAVE**4) * np.array([[1.0], [_FOURTH_ORDER]])
-        trial = Tuning(unit, [weight[: len(w)] * np.ones_like(w) for w in tuning.roughness])
-        gram, rhs, penalty = solution.problem.equations(trial)
-        assert penalty is not None
-        strengths, vectors = _modes(space.matrix_of(gram).toarray(), penalty, obs.count)
-        forces = np.where(strengths > 0, rhs @ vectors, 0.0)
-        precisions = 1 + precision * strengths
-        means = precision * forces / precisions
-        misfit = np.maximum(precision[:, 0] * (squares - means @ forces), 0.0)
-        score = misfit + np.log(precisions).sum(axis=1)
-        score += 2 * (obs.count - _RISE) * np.log(_NOISE_RANGE)
-        score += 2 * (_RISE + 1) * np.log1p((_NOISE_RANGE / _USUAL_NOISE) ** 2)
-        scores.append(score + (np.log(stiffness) / _STIFFNESS_SPREAD) ** 2)
-        fits.append((vectors, means, precisions))
-    chances = np.exp((np.min(scores) - np.array(scores)) / 2)
+    weight = np.array([[1.0], [_FOURTH_ORDER]]) / (obs.signal * _WAVE**4)
+    usual = Tuning(unit, [weight[: len(w)] * np.ones_like(w) for w in tuning.roughness])
+    gram, rhs, penalty = solution.problem.equations(usual)
+    assert penalty is not None
+    strengths, modes = _modes(space.dense_of(gram), penalty, obs.count)
+    forces = np.where(strengths > 0, rhs @ modes, 0.0)
+    # The stiffness multiplies the roughness, and not the wide prior on the slope.
+    of_slope = np.minimum(np.sum(modes * (space.dense_of(penalty.slope_stencil()) @ modes), 0), 1.0)
+    priors = (_STIFFNESS[:, None] * (1 - of_slope) + of_slope)[:, None]
+
+    # These run over the stiffness, the noise level, and the modes.
+    precisions = priors + precision * strengths
+    means = precision * forces / precisions
+    scores = np.maximum(precision[:, 0] * (squares - means @ forces), 0.0)
+    scores += np.log(precisions / priors).sum(axis=2)
+    scores += 2 * (obs.count - _RISE) * np.log(_NOISE_RANGE)
+    scores += 2 * (_RISE + 1) * np.log1p((_NOISE_RANGE / _USUAL_NOISE) ** 2)
+    scores += (np.log(_STIFFNESS[:, None]) / _STIFFNESS_SPREAD) ** 2
+    chances = np.exp((scores.min() - scores) / 2)
     chances /= chances.sum()
-    level = np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2)
-    return Average(_mix(fits, chances, solution.coef), level / noise)
+
+    # The second moment of that mixture of Gaussians, about the fit as it is reported.
+    likely = chances > _NEGLIGIBLE
+    within = modes * np.sqrt(np.tensordot(chances, 1 / precisions, 2))
+    between = (means[likely] @ modes.T - solution.coef).T * np.sqrt(chances[likely])
+    root = np.transpose(np.linalg.qr(np.hstack([within, between]).T, mode="r"))
+    return Average(root, np.sqrt(chances.sum(axis=0) @ _NOISE_RANGE**2) / noise)
 
 
 def _modes(gram: Array, penalty: Penalty, rank: int) -> tuple[Array, Array]:
     """Solve G v = λ P v. P spans too many decades to be handed to `eigh`, so use its own modes."""
-    prior = PriorModes(penalty).root()
+    prior = factorise_prior(penalty).root()
     strengths, rotation = linalg.eigh(prior.T @ gram @ prior, check_finite=False)
     strengths[:-rank] = 0.0  # the data do not see these modes, so the rest is rounding
     return np.maximum(strengths, 0.0), prior @ rotation
-
-
-def _mix(fits: list[_Fits], chances: Array, centre: Array) -> Array:
-    """Return a root of the second moment of a mixture of Gaussians, about the fit as reported."""
-    columns = []
-    for (vectors, means, precisions), p in zip(fits, chances, strict=True):
-        if p.sum() > _NEGLIGIBLE:
-            columns.append(vectors * np.sqrt(p @ (1 / precisions)))
-            columns.append((means @ vectors.T - centre).T * np.sqrt(p))
-    return np.transpose(np.linalg.qr(np.hstack(columns).T, mode="r"))

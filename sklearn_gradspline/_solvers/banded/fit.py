@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,14 @@ from ..._runtime.findings import Finding, finding
 from ..._runtime.threads import one_blas_thread
 from ..._spline.axis import Axis, with_kinks
 from ..._spline.functionals import orders_along
-from ..._spline.space import Space, along, along_each
+from ..._spline.matrices import along, along_each
+from ..._spline.space import Space
 from ..._typing import Array, Index
 from ..kink_search import SlopeProfile, find_kink
 from ..kinks import Kink
 from ..levels import dispersions
 from ..plan import MOST_BANDED_AXES, MOST_NODES, Plan, require_noise_estimate
-from ..protocol import Alternative, Fit, Spline
+from ..protocol import Alternative, Fit, Refits
 from ..trapezoid import disagreement_with_paths
 from ..uncertainty import LowRank, Uncertainty
 from .cell_needs import evened
@@ -30,7 +32,7 @@ from .evidence import Iterate
 from .few_points import Average, average_over_weights
 from .monotonic import make_monotonic
 from .node_counts import best_counts
-from .perturbation import with_moved_nodes
+from .perturbation import one_by_one, with_moved_nodes
 from .problem import Problem, Solution, Tuning
 from .refinement import Step, first_space, fit_on_nodes, next_space, second_space
 from .tuning import precision_for, tune
@@ -121,6 +123,13 @@ class BandedFit(Fit):
         return make_monotonic(
             self.space, self.solution.precision, self.solution.coef, self.plan.signs
         )
+
+    @cached_property
+    def fitted(self) -> Array:
+        """What the observations would be without noise, (channels, n)."""
+        if self.coef is self.solution.coef:
+            return self.solution.fitted
+        return self.obs.probes.evaluate(self.space, self.coef)
 
     @property
     def scales(self) -> Array:
@@ -335,11 +344,15 @@ class BandedFit(Fit):
             found.insert(0, finding("unresolved", message, n_nodes=counts))
         return found
 
-    def perturbed(self) -> Iterator[Iterator[Spline]]:
+    def perturbed(self) -> Iterator[Iterator[Refits]]:
         """Yield, for each axis, the refits with one of its nodes moved."""
         for d in range(len(self.space.axes)):
-            refits = (BandedFit(moved, self.plan) for moved in with_moved_nodes(self.solution, d))
-            yield ((refit.space, refit.coef) for refit in refits)
+            if any(self.plan.signs):
+                together, singly = [], one_by_one(self.solution, d)
+            else:
+                together, singly = with_moved_nodes(self.solution, d)
+            fits = (BandedFit(moved, self.plan) for moved in singly)
+            yield chain(together, (Refits.of_one(fit.space, fit.coef) for fit in fits))
 
 
 @dataclass(eq=False)

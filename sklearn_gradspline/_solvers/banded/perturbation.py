@@ -1,32 +1,76 @@
-"""Refits with one node moved, for the paper's instability 𝒟 (its equations 12 and 13)."""
+"""Refits with one node moved, for the paper's instability 𝒟 (its equations 12 and 13).
 
-from collections.abc import Iterator
+Along one axis, the splines of every refit lie in a *fine* space, which has all the nodes and all
+the moved ones. With E_j the map from refit j's coefficients to the fine ones, and G the normal
+matrix of the fine space, refit j solves
+
+    E_jᵀ G E_j c_j = E_jᵀ Aᵀ W y.
+
+That matrix differs from the original H only near one node. So conjugate gradients, preconditioned
+by the factor of H, solve all the refits together in a few steps.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
 from ..._runtime.limits import require_memory
 from ..._runtime.threads import one_blas_thread
-from ..._spline.axis import Axis
-from ..._typing import Array
+from ..._spline.axis import Axis, gauss_points
+from ..._spline.matrices import dense_rows
+from ..._spline.space import Space
+from ..._typing import Array, Mask
 from ..placement import NODE_MOVE
-from .assembly import Assembler
+from ..protocol import Refits
+from .assembly import Assembler, normals
 from .problem import Problem, Solution
 
 # This many fits are in memory at once: the original, a refit, and their moments.
 _FITS_IN_MEMORY = 3
+# A refit has converged once its residual, in the norm of H⁻¹, has fallen by this factor.
+_TOLERANCE = 1e-7
+# One that has not after this many steps is nearly undetermined, and is factorised on its own.
+_MOST_STEPS = 30
+# The maps E_j are dense, so an axis with more functions than this is refitted node by node.
+_LONGEST_AXIS = 120
 
 
-def with_moved_nodes(solution: Solution, d: int) -> Iterator[Solution]:
-    """Fit again with each node of axis d moved in turn. One pass over the data serves them all."""
+def with_moved_nodes(solution: Solution, d: int) -> tuple[list[Refits], Iterator[Solution]]:
+    """Fit again with each node of axis d moved in turn.
+
+    Returns the refits that could be solved together, and the others one by one.
+    """
+    space = solution.space
+    require_memory(_FITS_IN_MEMORY * space.layout.cost.floats, "The instability", "Use fewer nodes")
+    variants = _moved_nodes(space.axes[d])
+    # A penalty changes with the nodes, and so is not a part of G.
+    if solution.penalty is not None or space.shape[d] > _LONGEST_AXIS:
+        return [], one_by_one(solution, d, variants)
+    with one_blas_thread(space.layout.cost.small):
+        fine, coefs, converged = _together(solution, d)
+    grids = [
+        [variants[j] if e == d else nodes for e, nodes in enumerate(space.grids)]
+        for j in np.flatnonzero(converged)
+    ]
+    left = [variants[j] for j in np.flatnonzero(~converged)]
+    return [Refits(fine, coefs[:, converged], grids)] * bool(grids), one_by_one(solution, d, left)
+
+
+def one_by_one(
+    solution: Solution, d: int, variants: list[Array] | None = None
+) -> Iterator[Solution]:
+    """Factorise a refit for each set of nodes on axis d. One pass over the data serves them all."""
     obs, space = solution.obs, solution.space
-    cost = space.layout.cost
-    require_memory(_FITS_IN_MEMORY * cost.floats, "The instability", "Use fewer nodes")
-    nodes, variants = space.grids[d], _moved_nodes(space.axes[d])
-    all_nodes = np.unique(np.clip([nodes, *variants], nodes[0], nodes[-1]))
-    assembler = Assembler(obs, space, (d, all_nodes))
+    variants = _moved_nodes(space.axes[d]) if variants is None else variants
+    if not variants:
+        return
+    assembler = Assembler(obs, space, d, _all_nodes(space.axes[d], variants))
     for moved in variants:
-        with one_blas_thread(cost.small):
-            refit = Solution(Problem(obs, space.with_nodes(d, moved), assembler), solution.tuning)
+        other = space.with_nodes(d, moved)
+        with one_blas_thread(space.layout.cost.small):
+            refit = Solution(Problem(obs, other, assembler.normals(other)), solution.tuning)
         yield refit
 
 
@@ -42,3 +86,99 @@ def _moved_nodes(axis: Axis) -> list[Array]:
     if axis.kind.periodic:
         shifts[0, -1] = shifts[0, 0]
     return list(nodes + shifts[movable])
+
+
+def _all_nodes(axis: Axis, variants: list[Array]) -> Array:
+    return np.unique(np.clip([axis.nodes, *variants], axis.nodes[0], axis.nodes[-1]))
+
+
+@lru_cache(maxsize=8)
+def _embeddings(axis: Axis) -> tuple[Axis, Array, Array, Array]:
+    """Return the fine axis, the original's E, and the (J, fine, size) E_j of the refits.
+
+    The last result holds the (J, size, fine) least-squares inverses of the E_j.
+    """
+    variants = _moved_nodes(axis)
+    ends = "periodic" if axis.kind.periodic else "free"
+    kind = replace(axis.kind, degree=axis.piece_degree, boundary=ends)
+    fine = Axis(_all_nodes(axis, variants), kind)
+    points = gauss_points(fine.nodes, max(axis.piece_degree, 2))[0]
+    design = dense_rows(*fine.local(points), fine.size)
+    to_fine = np.linalg.solve(design.T @ design, design.T)
+    axes = [axis, *(Axis(nodes, axis.kind) for nodes in variants)]
+    maps = np.array([to_fine @ dense_rows(*each.local(points), axis.size) for each in axes])
+    transposed = maps[1:].swapaxes(1, 2)
+    return fine, maps[0], maps[1:], np.linalg.inv(transposed @ maps[1:]) @ transposed
+
+
+def _together(solution: Solution, d: int) -> tuple[Space, Array, Mask]:
+    """Return the fine space, the (size, J) refits in it, and which of them have converged."""
+    space = solution.space
+    fine_axis, original, maps, inverses = _embeddings(space.axes[d])
+    fine = Space([fine_axis if e == d else axis for e, axis in enumerate(space.axes)])
+    before = int(np.prod(space.shape[:d]))
+
+    def each(matrices: Array, columns: Array) -> Array:
+        """Multiply axis d of each column by its own matrix."""
+        tensors = columns.T.reshape(len(matrices), before, matrices.shape[2], -1)
+        if tensors.shape[3] == 1:
+            return (tensors[..., 0] @ matrices.swapaxes(1, 2)).reshape(len(matrices), -1).T
+        return (matrices[:, None] @ tensors).reshape(len(matrices), -1).T
+
+    # Each refit starts from its spline that is nearest to the original fit.
+    fitted = each(original[None], solution.coef[:, None])
+    start = each(maps, each(inverses, np.repeat(fitted, len(maps), axis=1)))
+    times_gram, unexplained = _fine_equations(solution, fine)
+    transposed = maps.swapaxes(1, 2)
+    steps, converged = _conjugate_gradients(
+        lambda columns: each(transposed, times_gram(each(maps, columns))),
+        each(transposed, unexplained[:, None] - times_gram(start - fitted)),
+        solution.factor.solve,
+    )
+    return fine, start + each(maps, steps), converged
+
+
+def _fine_equations(solution: Solution, fine: Space) -> tuple[Callable[[Array], Array], Array]:
+    """Return the product with G, and Aᵀ W (y - ŷ), for the fine space."""
+    obs, scales = solution.obs, solution.tuning.scales
+    unexplained = obs.targets - solution.fitted
+    entries = 2 * obs.targets.size * np.prod([axis.piece_degree + 1 for axis in fine.axes])
+    if obs.dense or entries < 2 * np.prod(fine.stencil_shape):  # A is then cheaper than G.
+        design = obs.probes.matrix(fine)
+        transposed = design.T
+
+        def pull(changes: Array) -> Array:
+            forces = obs.weigh(changes.reshape(*obs.targets.shape, -1), scales)
+            return transposed @ forces.reshape(obs.targets.size, -1)
+
+        return lambda columns: pull(design @ columns), pull(unexplained)[:, 0]
+    parts = list(zip(scales, normals(replace(obs, targets=unexplained), fine), strict=True))
+    gram = fine.matrix_of(sum(scale * part.gram for scale, part in parts))
+    return gram.dot, sum(scale * part.rhs for scale, part in parts)
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Array], Array], residuals: Array, precondition: Callable[[Array], Array]
+) -> tuple[Array, Mask]:
+    """Solve one system for each column at once, and mark those that have converged.
+
+    SciPy's `cg` takes one column at a time, which would leave BLAS idle.
+    """
+    solutions, directions = np.zeros(residuals.shape), precondition(residuals)
+    norms = np.einsum("ij,ij->j", residuals, directions)
+    # A node whose move changes nothing starts at its solution, up to rounding.
+    enough = _TOLERANCE**2 * np.maximum(norms, 1e-6 * norms.max())
+    for _ in range(_MOST_STEPS):
+        if not (active := norms > enough).any():
+            break
+        products = multiply(directions)
+        curvatures = np.einsum("ij,ij->j", directions, products)
+        lengths = np.divide(
+            norms, curvatures, np.zeros(len(norms)), where=active & (curvatures > 0)
+        )
+        solutions += lengths * directions
+        residuals = residuals - lengths * products
+        preconditioned = precondition(residuals)
+        old, norms = norms, np.einsum("ij,ij->j", residuals, preconditioned)
+        directions = preconditioned + norms / np.maximum(old, 1e-300) * directions
+    return solutions, norms <= enough

@@ -3,27 +3,25 @@
 P spans too many decades for a Cholesky factorisation, so both routes work on its square root.
 """
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
-from scipy import sparse
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dgeqrf
 
-from ..._spline.axis import padded_rows, rows_matrix
+from ..._spline.matrices import along_each, as_dense, stacked_rows
 from ..._spline.penalty import Penalty
-from ..._spline.space import along_each
 from ..._typing import Array, Index
 from .cholesky import Cholesky
 
-#: Coefficients on a line from which the banded route is faster than an SVD.
+#: Coefficients on a line from which a banded QR factorisation is faster than a dense one.
 LONG_AXIS = 90
 _PANEL = 32  # columns that are triangulated at once
 
 
 def factorise_prior(penalty: Penalty) -> "PriorModes | LinePrior":
     """Return P, factorised in the faster way."""
-    long_line = len(penalty.parts) == 1 and penalty.space.size > LONG_AXIS
-    banded = penalty.space.layout.cost.bandwidth < _PANEL
-    return LinePrior(penalty) if long_line and banded else PriorModes(penalty)
+    return LinePrior(penalty) if len(penalty.parts) == 1 else PriorModes(penalty)
 
 
 class PriorModes:
@@ -66,31 +64,47 @@ class PriorModes:
 
 
 class LinePrior:
-    """P on one axis, from a banded QR factorisation of √P. One coefficient pins the constant."""
+    """P = Rᵀ R on one axis, from a QR factorisation of √P. One coefficient pins the constant."""
 
     def __init__(self, penalty: Penalty) -> None:
-        (self._part,), (weights,), layout = penalty.parts, penalty.weights, penalty.space.layout
-        part, size = self._part, penalty.space.size
-        pin = np.sqrt(penalty.epsilon * size)
-        blocks = [
-            part.root * np.sqrt(weights[part.owners])[:, None],
-            part.slope_root * np.sqrt(penalty.epsilon),
-            rows_matrix(np.array([[pin]]), np.zeros((1, 1), dtype=int), size),
-        ]
-        values, columns = padded_rows(sparse.csr_array(sparse.vstack(blocks)))
-        band = _triangulate(values, layout.position[columns], size, layout.cost.bandwidth)
-        self._factor = Cholesky(penalty.space, band)
-        self.log_det = self._factor.log_det - 2 * np.log(pin)
+        (self._part,), (weights,), space = penalty.parts, penalty.weights, penalty.space
+        self._size, part = space.size, self._part
+        scales, slack = np.sqrt(weights[part.owners])[:, None], np.sqrt(penalty.epsilon)
+        pin, width = slack * np.sqrt(space.size), space.layout.cost.bandwidth
+        if space.size > LONG_AXIS and width < _PANEL:
+            (rough, near), (slopes, members) = part.root_rows, part.slope_rows
+            pinned = np.array([[pin]]), np.zeros((1, 1), dtype=np.intp)
+            values, columns = stacked_rows(
+                [(scales * rough, near), (slack * slopes, members), pinned]
+            )
+            band = _triangulate(values, space.layout.position[columns], space.size, width)
+            self._whiten, pivots = Cholesky(space, band).whiten, band[:, 0]
+        else:
+            pinned_row = pin * np.eye(1, space.size)
+            rows = [scales * as_dense(part.root), slack * part.slope_triangle, pinned_row]
+            triangle = _triangle(np.concatenate(rows))
+            self._whiten, pivots = partial(dtrsm, 1.0, triangle, trans_a=1), triangle.diagonal()
+        self.log_det = 2 * float(np.log(np.abs(pivots)).sum() - np.log(pin))
 
     def traces(self) -> list[Array]:
         """Return the derivatives of log det P by the weights."""
-        whitened = self._factor.whiten(self._part.root_transposed.toarray())
+        whitened = self._whiten(as_dense(self._part.root_transposed))
         return [self._part.per_weight(np.einsum("ij,ij->j", whitened, whitened))]
+
+    def root(self) -> Array:
+        """Return a dense F, (size, size), for which F Fᵀ is the covariance of the prior."""
+        return self._whiten(np.eye(self._size)).T
 
     def inverse_form(self, forces: Array) -> Array:
         """Return Fᵀ P⁻¹ F for (size, m) forces."""
-        whitened = self._factor.whiten(forces)
+        whitened = self._whiten(forces)
         return whitened.T @ whitened
+
+
+def _triangle(rows: Array) -> Array:
+    """Return a square array whose upper triangle is R, in the QR factorisation of the rows."""
+    heaviest_first = np.argsort(-np.abs(rows).max(axis=1))  # This order keeps QR accurate.
+    return np.asfortranarray(dgeqrf(rows[heaviest_first])[0][: rows.shape[1]])
 
 
 def _triangulate(values: Array, columns: Index, size: int, width: int) -> Array:
@@ -104,9 +118,8 @@ def _triangulate(values: Array, columns: Index, size: int, width: int) -> Array:
         block = np.zeros((max(len(rows), _PANEL) + width, _PANEL + width))
         np.add.at(block, (np.arange(len(rows))[:, None], columns[rows] - start), values[rows])
         block[-width:, :width] = carried
-        heaviest_first = np.argsort(-np.abs(block).max(axis=1))  # which keeps QR accurate
-        triangle = np.asarray(np.linalg.qr(block[heaviest_first], mode="r"))
+        triangle = _triangle(block)
         own = np.arange(count)[:, None]
         band[start : start + count] = triangle[own, own + np.arange(width + 1)]
-        carried = triangle[_PANEL:, _PANEL:]
+        carried = np.triu(triangle[_PANEL:, _PANEL:])
     return band * np.sign(band[:, :1])

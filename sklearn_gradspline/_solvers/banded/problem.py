@@ -8,12 +8,11 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from ..._observations.observations import Observations
-from ..._spline.layout import Cost
-from ..._spline.penalty import AxisPenalty, Penalty, axis_penalty
+from ..._spline.penalty import Penalty, axis_penalty
 from ..._spline.space import Space
 from ..._typing import Array
 from ...exceptions import UndeterminedFitError
-from .assembly import Assembler
+from .assembly import Normal, normals
 from .cholesky import Cholesky
 
 # With a unit diagonal, a smallest eigenvalue under this is lost in the rounding of AᵀWA.
@@ -24,6 +23,8 @@ _SLOPE_RANGE = 100.0
 _LEAST_PRIOR = 1e-18
 # Shares of the diagonal to add, in turn, to a matrix that rounding has made indefinite.
 _NUDGES = (1e-14, 1e-12, None)
+# A squared pivot below this share of its diagonal entry has cost the solution digits.
+_SMALL_PIVOT = 1e-4
 # χ² from the normal equations has lost its digits if yᵀWy is over this, or this many times χ².
 _HUGE_SQUARES, _CANCELLED = 1e10, 1e9
 
@@ -40,10 +41,10 @@ class Tuning:
 class Problem:
     """Observations, a space, and the normal equations that join them."""
 
-    def __init__(self, obs: Observations, space: Space, assembler: Assembler | None = None) -> None:
-        Cost.like(space.axes).require()
+    def __init__(self, obs: Observations, space: Space, sums: list[Normal] | None = None) -> None:
+        space.layout.cost.require()
         self.obs, self.space = obs, space
-        self.normals = (assembler or Assembler(obs, space)).normals(space)
+        self.normals = sums or normals(obs, space)
 
     def of(self, obs: Observations) -> "Problem":
         """Return the problem for observations that differ only in what is known of their levels."""
@@ -51,24 +52,24 @@ class Problem:
         other.obs = obs
         return other
 
-    @cached_property
-    def penalty_parts(self) -> list[AxisPenalty]:
-        """The penalty's integrals along each axis."""
-        return list(map(axis_penalty, self.space.axes))
-
     def equations(self, tuning: Tuning) -> tuple[Array, Array, Penalty | None]:
         """Return the stencil of Σ scale AᵀWA, the right-hand side, and P. H is the first plus P."""
-        precision, rhs = np.zeros(self.space.stencil_shape), np.zeros(self.space.size)
-        for scale, normal in zip(tuning.scales, self.normals, strict=True):
+        (first, *others), scales = self.normals, tuning.scales
+        precision, rhs = scales[0] * first.gram, scales[0] * first.rhs
+        for scale, normal in zip(scales[1:], others, strict=True):
             precision += scale * normal.gram
             rhs += scale * normal.rhs
-        if tuning.roughness is None:
-            return precision, rhs, None
-        total = tuning.scales @ self.obs.strengths.sum(axis=1)
-        variance = np.max(1 / (tuning.scales * self.obs.mean_weights))
-        epsilon = 1 / (_SLOPE_RANGE**2 * max(self.obs.signal, variance)) + _LEAST_PRIOR * total
-        penalty = Penalty(self.space, self.penalty_parts, tuning.roughness, epsilon)
-        return precision, rhs, penalty
+        return precision, rhs, penalty_for(self.obs, self.space, tuning)
+
+
+def penalty_for(obs: Observations, space: Space, tuning: Tuning) -> Penalty | None:
+    """Return P, or None if there is no penalty."""
+    if tuning.roughness is None:
+        return None
+    total = tuning.scales @ obs.strengths.sum(axis=1)
+    variance = 1 / (tuning.scales * obs.mean_weights).min()
+    epsilon = 1 / (_SLOPE_RANGE**2 * max(obs.signal, variance)) + _LEAST_PRIOR * total
+    return Penalty(space, list(map(axis_penalty, space.axes)), tuning.roughness, epsilon)
 
 
 class Solution:
@@ -78,7 +79,10 @@ class Solution:
         self.problem, self.tuning = problem, tuning
         self.obs, self.space = obs, space = problem.obs, problem.space
         gram, rhs, self.penalty = problem.equations(tuning)
-        self.precision = gram if self.penalty is None else gram + self.penalty.stencil()
+        self.precision = gram
+        if self.penalty is not None:
+            self.precision = self.penalty.stencil()
+            self.precision += gram
         entries, diagonal = space.diagonal_entries, space.diagonal(self.precision)
         # Gradients leave the constant open. Tying down one coefficient changes no difference, nor
         # the error of one, and the best measured coefficient costs the fewest digits.
@@ -96,9 +100,10 @@ class Solution:
                     raise self._undetermined(diagonal == diagonal.min()) from None
                 self.precision.flat[entries] += nudge * diagonal
         self.coef = self.factor.solve(rhs)
-        if self.penalty is not None:  # one step of iterative refinement
-            residual = rhs - space.multiply(gram, self.coef) - self.penalty.multiply(self.coef)
-            self.coef += self.factor.solve(residual)
+        if self.penalty is not None and self.factor.least_pivot(diagonal) < _SMALL_PIVOT:
+            # One step of iterative refinement wins back the digits that the stencil of P has lost.
+            pushed = space.multiply(gram, self.coef) + self.penalty.at(self.coef).product()
+            self.coef += self.factor.solve(rhs - pushed)
 
     @property
     def log_det(self) -> float:
@@ -140,17 +145,17 @@ class Solution:
         cancels = self.tuning.scales @ squares > _HUGE_SQUARES or np.any(
             _CANCELLED * chi2 < squares
         )
-        return self.exact_chi2(self.coef) if cancels else chi2
+        return self._exact_chi2() if cancels else chi2
 
-    def exact_chi2(self, coef: Array) -> Array:
+    def _exact_chi2(self) -> Array:
         """Return each group's χ² before scaling, from a pass over the data."""
-        residuals = self.residuals if coef is self.coef else self.obs.residuals(self.space, coef)
+        residuals = self.fitted - self.obs.targets
         return np.array([group.chi2(residuals) for group in self.obs.groups])
 
     @cached_property
-    def residuals(self) -> Array:
-        """Fitted less measured, (channels, n)."""
-        return self.obs.residuals(self.space, self.coef)
+    def fitted(self) -> Array:
+        """What the observations would be without noise, (channels, n)."""
+        return self.obs.probes.evaluate(self.space, self.coef)
 
     def respond(self, changes: Array) -> Array:
         """Return the (size, J) changes of the coefficients for (k, n, J) changes of the targets."""

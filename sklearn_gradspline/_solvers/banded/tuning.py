@@ -76,9 +76,8 @@ def first_guess(problem: Problem, smoothing: Array) -> Tuning:
 
 def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Iterate:
     """Minimise the score over θ, of which the noise scales have upper limits."""
-    padding = (0, len(evidence.start) - len(free_scales))
-    free = np.pad(free_scales, padding, constant_values=True)
-    upper = np.pad(log_limits, padding, constant_values=np.inf)
+    free, upper = np.ones(len(evidence.start), dtype=bool), np.full(len(evidence.start), np.inf)
+    free[: len(free_scales)], upper[: len(free_scales)] = free_scales, log_limits
     space = evidence.problem.space
     work = space.layout.cost.work + _SVD_WORK * sum(min(n, LONG_AXIS) ** 2 * n for n in space.shape)
     tolerance = _TOLERANCE * np.clip(work / _CHEAP_WORK, 1, _LOOSEST) if evidence.profiles else 1e-9

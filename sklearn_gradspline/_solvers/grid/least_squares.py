@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, sparse
 
-from ..._spline.space import Space, along_each
+from ..._spline.matrices import along_each
+from ..._spline.space import Space
 from ..._typing import Array, Mask
 from .curl import first_levels
 from .edges import across_edges, cut_edges, edge_pixels

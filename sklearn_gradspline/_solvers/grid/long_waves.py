@@ -9,9 +9,10 @@ from scipy import linalg, ndimage, sparse
 from scipy.sparse import csgraph
 
 from ..._observations.lattice import Sites
-from ..._spline.axis import Axis, padded_rows, rows_matrix
+from ..._spline.axis import Axis
 from ..._spline.functionals import Functional
 from ..._spline.kind import AxisKind
+from ..._spline.matrices import padded_rows, rows_matrix
 from ..._spline.space import Space
 from ..._typing import Array, Index, Mask
 from ..uncertainty import split_anchor

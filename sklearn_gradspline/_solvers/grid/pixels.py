@@ -9,7 +9,8 @@ from scipy.sparse.linalg import splu
 from ..._observations.lattice import Sites
 from ..._spline.axis import Axis
 from ..._spline.kind import AxisKind
-from ..._spline.space import Space, along_each
+from ..._spline.matrices import along_each
+from ..._spline.space import Space
 from ..._typing import Array
 
 _BANDS = 2  # on each side of the diagonal of the interpolation matrix

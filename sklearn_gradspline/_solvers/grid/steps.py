@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..._spline.axis import rows_matrix
-from ..._spline.space import along
+from ..._spline.matrices import along, rows_matrix
 from ..._typing import Array, Mask
 from .image import Image
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..._spline.functionals import Derivative, Difference, Functional
-from ..._spline.space import Space, along_each
+from ..._spline.matrices import along_each
+from ..._spline.space import Space
 from ..._typing import Array, Orders
 from ..uncertainty import split_anchor
 from .local_scale import local_scale

@@ -171,9 +171,8 @@ class Iterate:
         by_prior = (self.determined - solved.w**2) @ self.evidence.features + 2 * self._tension
         return np.r_[solved.chi2 + solved.edf - level_counts(self.obs), by_prior]
 
-    @cached_property
-    def curvature(self) -> Array:
-        """The mean of the average information and the expected one, as for separate terms.
+    def step_curvature(self) -> Array:
+        """Return the mean of the average and the expected information, as for separate terms.
 
         Alone, the first vanishes where variances are far too large, and steps would overshoot.
         """

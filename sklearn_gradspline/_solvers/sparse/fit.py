@@ -17,7 +17,7 @@ from ..._typing import Array, Index
 from ..levels import dispersions, level_counts
 from ..placement import NODE_MOVE
 from ..plan import Plan, require_noise_estimate
-from ..protocol import Fit, Spline, Truncation
+from ..protocol import Fit, Refits, Truncation
 from ..trapezoid import disagreement_with_paths
 from ..uncertainty import LowRank, Uncertainty
 from .design import dense, evaluate, normals, project, variances
@@ -268,7 +268,7 @@ class SparseFit(Fit):
         counts = {tuple(np.ceil(factor * fewest).astype(int).tolist()) for factor in _SWEEP_FACTORS}
         return sorted(counts, reverse=True)
 
-    def perturbed(self) -> Iterator[Iterator[Spline]]:
+    def perturbed(self) -> Iterator[Iterator[Refits]]:
         """Yield one refit with the same prior, in which all inner nodes have moved at once."""
         best, bases = self._best, []
         for basis in best.space.bases:
@@ -277,7 +277,7 @@ class SparseFit(Fit):
             bases.append(Modes.of(Axis(moved, basis.axis.kind), basis.direction, basis.origin))
         space = SparseSpace(bases, best.space.terms)
         refit = Iterate(Evidence(best.obs, space, best.prior), best.obs, best.theta)
-        yield iter([(space, self._constrained(refit))])
+        yield iter([Refits.of_one(space, self._constrained(refit))])
 
     def findings(self) -> list[Finding]:
         """Say if the points are too few to show the surface."""

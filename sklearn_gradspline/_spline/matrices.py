@@ -1,0 +1,89 @@
+"""Matrices with a few entries in each row, and their products with tensors."""
+
+from collections.abc import Iterable
+from math import prod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array, Index
+
+#: A dense array or a sparse one, whichever is faster.
+Matrix = Any
+
+# Up to this many entries, zeros included, a dense matrix is faster to build and to apply.
+_SMALL = 2**15
+# BLAS multiplies about this many times faster than a sparse product does.
+_BLAS_ADVANTAGE = 12
+
+
+def rows_matrix(values: Array, columns: Index, n_columns: int) -> sparse.csr_array:
+    """Make a sparse matrix from (m, w) values and columns. Repeated columns add up."""
+    m, w = values.shape
+    return sparse.csr_array(
+        (values.ravel(), columns.ravel(), np.arange(0, m * w + 1, w)), shape=(m, n_columns)
+    )
+
+
+def dense_rows(values: Array, columns: Index, n_columns: int) -> Array:
+    """Make the dense form of `rows_matrix`."""
+    places = columns + n_columns * np.arange(len(values))[:, None]
+    sums = np.bincount(places.ravel(), values.ravel(), len(values) * n_columns)
+    return sums.reshape(len(values), n_columns)
+
+
+def quick_rows(values: Array, columns: Index, n_columns: int) -> Matrix:
+    """Make `rows_matrix`, or its dense form if that is small."""
+    small = len(values) * n_columns <= _SMALL
+    return (dense_rows if small else rows_matrix)(values, columns, n_columns)
+
+
+def as_dense(matrix: Matrix) -> Array:
+    """Return a dense or sparse matrix as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def padded_rows(matrix: Any) -> tuple[Array, Index]:
+    """Return the (m, w) values and columns of a CSR matrix, with short rows padded by zeros."""
+    slot = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max(initial=0))
+    real = slot < matrix.indptr[1:, None]
+    slot = np.where(real, slot, 0)
+    return matrix.data[slot] * real, matrix.indices[slot]
+
+
+def stacked_rows(blocks: Iterable[tuple[Array, Index]]) -> tuple[Array, Index]:
+    """Set (m, w) values and columns one above the other, with narrow blocks padded by zeros."""
+    blocks = list(blocks)
+    shape = sum(len(own) for own, _ in blocks), max(own.shape[1] for own, _ in blocks)
+    values, columns, start = np.zeros(shape), np.empty(shape, dtype=np.intp), 0
+    for own, places in blocks:
+        rows, width = slice(start, start + len(own)), own.shape[1]
+        columns[rows] = places[:, :1]
+        values[rows, :width], columns[rows, :width] = own, places
+        start = rows.stop
+    return values, columns
+
+
+def along(matrix: Matrix, tensor: Array, axis: int) -> Array:
+    """Multiply one dimension of a tensor by a dense or sparse matrix."""
+    if not isinstance(matrix, np.ndarray):
+        if prod(matrix.shape) > min(_BLAS_ADVANTAGE * matrix.nnz, tensor.size):
+            moved = tensor.swapaxes(0, axis)
+            product = matrix @ moved.reshape(len(moved), -1)
+            return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)
+        matrix = matrix.toarray()
+    if tensor.ndim <= 2:
+        return tensor @ matrix.T if axis else matrix @ tensor
+    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    if prod(after) == 1:
+        return (tensor.reshape(prod(before), -1) @ matrix.T).reshape(*before, -1, *after)
+    return (matrix @ tensor.reshape(prod(before), -1, prod(after))).reshape(*before, -1, *after)
+
+
+def along_each(matrices: Iterable[Matrix], tensor: Array) -> Array:
+    """Multiply the leading dimensions of a tensor by one matrix each. None skips a dimension."""
+    for axis, matrix in enumerate(matrices):
+        if matrix is not None:
+            tensor = along(matrix, tensor, axis)
+    return tensor
