@@ -20,6 +20,8 @@ from .tuning import tune
 
 #: The most work in one factorisation of an automatic space.
 MOST_WORK = 3.1e10
+#: The most coefficients in a second, finer start.
+MOST_SECOND_SIZE = 1e4
 _MOST_FLOATS = 2.5e8
 _HELD = 2  # fits in memory at once, while a finer one is tried
 _SPARE = 1500  # coefficients allowed beyond one for every three observations
@@ -27,7 +29,6 @@ _WORTHWHILE = 1.15  # the least growth for which a costly fit is repeated
 # Refinement starts from one coefficient for so many observations, within these limits.
 _OBSERVATIONS_EACH, _FIRST_SIZES = 20, (250, 700)
 _FIRST_CELLS = (32, 24, 16, 12, 8, 6, 4, 3, 2)
-_MOST_SECOND_SIZE = 1e4  # coefficients in a second, finer start
 _CELLS_PER_LINE = 3  # at the start, for each distinct coordinate
 _CLUSTER = 4  # times a cell's fair share of the points: more, and it is halved at the start
 
@@ -43,7 +44,7 @@ def first_space(obs: Observations, plan: Plan) -> Space:
 
 def second_space(obs: Observations, plan: Plan, reached: Space) -> Space | None:
     """Return far finer nodes, for ripples that passed for noise. None if these are as fine."""
-    fine = _finest(obs, plan, min(obs.count, _MOST_SECOND_SIZE), range(MOST_NODES - 1, 1, -1))
+    fine = _finest(obs, plan, min(obs.count, MOST_SECOND_SIZE), range(MOST_NODES - 1, 1, -1))
     return fine if fine.size > _WORTHWHILE * reached.size else None
 
 
