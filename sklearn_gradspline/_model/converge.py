@@ -1,10 +1,14 @@
 """Step 4: fit, leave one out, update the noise, refine the spline, and repeat until steady."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from .._noise.leave_one_out import leave_one_out
+from .._noise.leave_one_out import LeaveOneOut, leave_one_out
+from .._noise.model import NoiseModel
 from .._noise.term import Proposal
 from .._observations.observations import Observations
+from .._solvers.protocol import Fit
 from .candidate import WINDOW, Candidate
 
 _MOST_ROUNDS = 16
@@ -15,6 +19,25 @@ _COSTLY_UPDATE = 2
 # Before its second round shows better, a proposal is expected to lower its criterion by this much
 # in a round. It is given up once two such rounds could not bring it within reach of the best.
 _FIRST_GAIN = 30.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """A fit, the noise model by which it was weighted, and the one that its residuals suggest."""
+
+    fit: Fit
+    noise: NoiseModel
+    loo: LeaveOneOut | None
+    update: NoiseModel
+    deviance: float
+
+    def as_candidate(self, description: str) -> Candidate:
+        deviance = self.deviance
+        if not self.noise.autocorrelation.active:
+            # A fit earns nothing from a spectrum that it did not use.
+            deviance -= self.update.autocorrelation.deviance
+        penalty = self.fit.penalty + self.noise.penalty(self.fit, self.loo)
+        return Candidate(description, self.fit, self.noise, self.loo, deviance, penalty)
 
 
 def converge(
@@ -28,23 +51,24 @@ def converge(
         if tests_noise and not obs.dense:
             loo = leave_one_out(fit, obs, noise.outliers.rows)
             update = noise.updated(loo)
-        deviance = noise.deviance(fit, obs, update)
+        now = _Round(fit, noise, loo, update, noise.deviance(fit, obs, update))
 
-        gain = _FIRST_GAIN if last is None else abs(last - deviance)
-        if not rounds_left or deviance - 2 * gain > to_beat + WINDOW:
+        gain = _FIRST_GAIN if last is None else abs(last.deviance - now.deviance)
+        if not rounds_left or now.deviance - 2 * gain > to_beat + WINDOW:
             break
         if start.claim is not None and not start.claim(update):
-            return Candidate(start.description, fit, noise, loo, deviance, np.inf)
-        last = deviance
+            return Candidate(start.description, fit, noise, loo, now.deviance, np.inf)
         patience -= _COSTLY_UPDATE if fit.costly else settled_nodes
-        steady = loo is None or patience < 0 or noise.close_to(update, loo)
+        steady = loo is None or noise.close_to(update, loo)
+        if not steady and patience < 0 and settled_nodes and last is not None:
+            # The noise swings between two states, so the more likely one is taken.
+            now = min(last, now, key=lambda each: each.deviance)
+            break
+        steady, last = steady or patience < 0, now
         if not steady:
             noise, fit = update, fit.reweighted(update.weighted(obs))
         finer = None if steady and settled_nodes else fit.refined()
         if steady and finer is None:
             break
         fit, settled_nodes = finer or fit, finer is None
-    if not noise.autocorrelation.active:  # A fit earns nothing from a spectrum that it did not use.
-        deviance -= update.autocorrelation.deviance
-    penalty = fit.penalty + noise.penalty(fit, loo)
-    return Candidate(start.description, fit, noise, loo, deviance, penalty)
+    return now.as_candidate(start.description)

@@ -28,6 +28,10 @@ _HIDING_LEVERAGE = 1 / 9
 # Where the smoothing can give way to a point, the variance of its prediction counts as at most this
 # many times the median.
 _USUAL_VARIANCES = 3.0
+# A point with less than this share of its weight is in doubt.
+_IN_DOUBT = 0.9
+# With this many outliers known, a robust start is tried before single suspects are.
+_SEVERAL = 3
 # A suspect starts with at most this weight.
 _SUSPECT_WEIGHT = 1e-3
 # A robust start takes this many rounds of reweighting. In each, a point loses weight once its mean
@@ -49,20 +53,39 @@ def other_outliers(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Itera
         yield Proposal("outliers taken as a front", other, solve(other.weighted(obs)))
         return
     if obs.count <= _FEW_OBSERVATIONS:
-        if (suspects := _with_suspects_out(loo, noise)) is not None:
-            start = fit.retuned(suspects.weighted(obs))
-            yield Proposal("suspects left out", suspects, start, claim=_other_than(noise))
-        any_bad = suspects is not None or np.any(outliers.weights < LEFT_OUT)
-        if any_bad and not (len(outliers.trusted) or outliers.started_robustly):
-            yield _robust_start(loo, noise)
+        yield from _with_more_left_out(loo, noise, solve)
     if len(rows := _mildest(noise)):
         other = replace(noise, outliers=outliers.trusting(rows))
         yield Proposal("outliers taken as signal", other, fit.reweighted(other.weighted(obs)))
 
 
+def _with_more_left_out(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Proposal]:
+    """Yield starts without the points to which the spline may have bent."""
+    outliers = noise.outliers
+    may_restart = not (len(outliers.trusted) or outliers.started_robustly)
+    known = np.count_nonzero(outliers.weights < LEFT_OUT)
+    if may_restart and known >= _SEVERAL:
+        # Where several were found, more may mask each other. The nodes that they drew are dropped.
+        yield _robust_start(loo, noise, solve)
+        may_restart = False
+    suspects, standing_out = _with_suspects_out(loo, noise)
+    if suspects is not None:
+        start = loo.fit.retuned(suspects.weighted(loo.obs))
+        yield Proposal("suspects left out", suspects, start, claim=_other_than(noise))
+    # Among very few points, one stands out by chance in most fits.
+    by_chance = int(loo.obs.count <= _VERY_FEW)
+    if may_restart and (known or standing_out > by_chance):
+        yield _robust_start(loo, noise, loo.fit.retuned)
+
+
 def _other_than(parent: "NoiseModel") -> Callable[["NoiseModel"], bool]:
     """Return the test of whether a noise model has other outliers than a parent."""
-    return lambda noise: noise.outliers.likely_rows() != parent.outliers.likely_rows()
+
+    def verdicts(noise: "NoiseModel") -> list[list[int]]:
+        weights = noise.outliers.weights.min(axis=0)
+        return [noise.outliers.rows[weights < limit].tolist() for limit in (LEFT_OUT, _IN_DOUBT)]
+
+    return lambda noise: verdicts(noise) != verdicts(parent)
 
 
 def _up_to_a_front(loo: LeaveOneOut, noise: "NoiseModel") -> Index:
@@ -89,19 +112,24 @@ def _usual_variances(loo: LeaveOneOut) -> Array:
     return np.minimum(variances, _USUAL_VARIANCES * np.median(variances, axis=1, keepdims=True))
 
 
-def _with_suspects_out(loo: LeaveOneOut, noise: "NoiseModel") -> "NoiseModel | None":
-    """Leave out the points that the others predict worst: the spline may have bent to them."""
+def _with_suspects_out(loo: LeaveOneOut, noise: "NoiseModel") -> tuple["NoiseModel | None", int]:
+    """Leave out the points that the others predict worst, and count those that stand out."""
     obs, outliers, squares = loo.obs, noise.outliers, loo.residuals**2
     very_few = obs.count <= _VERY_FEW
     own, usual = noise.inlier_variances(loo) + resolution(loo.fit.obs), _usual_variances(loo)
-    may_hide: Mask = ((squares > _FAR**2 * own) | very_few) & (loo.leverages > _HIDING_LEVERAGE)
-    may_hide &= outliers.channel_weights(obs, loo.rows) > LEFT_OUT
+    old_weights = outliers.channel_weights(obs, loo.rows)
+    may_hide: Mask = ((squares > _FAR**2 * own) | very_few) & (old_weights > LEFT_OUT)
+    may_hide &= loo.leverages > _HIDING_LEVERAGE * old_weights
     may_hide &= ~np.isin(loo.rows, outliers.trusted)
     # The largest of n squared standard normals is near 2 log n.
     by_chance = 2 * np.log(obs.count) + (-2 if very_few else 3)
-    stands_out = may_hide & (squares / (own + usual) > by_chance)
+    tests = may_hide * squares / (own + usual)
+    stands_out = tests > by_chance
+    count = int(np.count_nonzero(stands_out))
+    if very_few:  # A bad point widens the noise so much that the worst is always worth a try.
+        stands_out |= may_hide & (tests == tests.max())
     if not stands_out.any():
-        return None
+        return None, 0
     # The neighbours of a bad point are predicted badly too, so only the worst of each patch goes.
     suspicion = stands_out * squares / (own + np.sqrt(usual * loo.prediction_variances))
     places = local_maxima(obs, loo.rows, suspicion.max(axis=0))
@@ -112,10 +140,10 @@ def _with_suspects_out(loo: LeaveOneOut, noise: "NoiseModel") -> "NoiseModel | N
         own[channels, places] / squares[channels, places], _SUSPECT_WEIGHT
     )
     nearby[suspects] = np.nan
-    return replace(noise, outliers=outliers.with_weights(loo, weights, nearby))
+    return replace(noise, outliers=outliers.with_weights(loo, weights, nearby)), count
 
 
-def _robust_start(loo: LeaveOneOut, noise: "NoiseModel") -> Proposal:
+def _robust_start(loo: LeaveOneOut, noise: "NoiseModel", first_fit: Solve) -> Proposal:
     """Reweight by a redescending function of the residuals, at the scale of their median.
 
     That takes the weight from all the points of a bad patch at once, which mask each other.
@@ -128,7 +156,7 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel") -> Proposal:
         squares = loo.residuals**2 / variances
         weights = np.array([_robust_weights(squares[c], loo.known[c]) for c in obs.kinds])
         noise = noise.restarted(noise.outliers.with_weights(loo, weights), keep_variances=True)
-        fit = (fit.reweighted if done else fit.retuned)(noise.weighted(obs))
+        fit = (fit.reweighted if done else first_fit)(noise.weighted(obs))
     return Proposal("a robust start", noise, fit, claim=claim)
 
 
