@@ -99,11 +99,21 @@ def residual_periodogram(
     along = np.abs(np.sum(direction * waves, axis=0)) ** 2
     radius = 2 * np.pi * np.linalg.norm(k, axis=0)
     across = (np.sum(np.abs(waves) ** 2, axis=0) - along) / (D - 1)
-    # Near an open edge a gradient field can follow the longest waves of curl too.
-    number = np.linalg.norm(k * sides[:, None], axis=0)
-    across *= 1 + np.mean(~np.asarray(obs.periodic)) * (number**D < edf) / np.maximum(number, 1.0)
+    across *= _restored_at_edges(np.linalg.norm(k * sides[:, None], axis=0), obs, edf)
     shells = _in_shells(radius[1:], across[1:], along[1:], bins, D)
     return shells and replace(shells, stationarity=_stationarity(sample, roots))
+
+
+def _restored_at_edges(numbers: Array, obs: Observations, edf: float) -> Array:
+    """Return the factors that restore the curl in waves that fit the box so many times.
+
+    Near an open edge a gradient field can follow the longest waves of curl too, since a harmonic
+    function's gradient looks like either. What is restored adds up to about as many degrees of
+    freedom as the fit has such functions. They are a smaller share of all on more axes.
+    """
+    D, open_share = len(obs.U), np.mean(~np.asarray(obs.periodic))
+    followed = numbers**D < edf
+    return 1 + open_share * followed / np.maximum(numbers, 1.0) / (D - 1) ** 2
 
 
 def _stationarity(pulls: Array, roots: Array) -> float:
