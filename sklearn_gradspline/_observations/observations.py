@@ -135,7 +135,10 @@ class Observations:
         for group in self.groups:
             own = group.diagonal().any(axis=1)
             kept |= own & (np.count_nonzero(own & kept) < _FEWEST_KEPT)
-        rows = np.flatnonzero(kept)
+        return self.at(np.flatnonzero(kept))
+
+    def at(self, rows: Index) -> "Observations":
+        """Keep some of the points, which must be independent."""
         groups = [group.at(rows) for group in self.groups]
         return Observations(
             self.probes.at(rows), self.targets[:, rows], groups, periodic=self.periodic

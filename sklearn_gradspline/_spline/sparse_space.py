@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
+from math import prod
 
 import numpy as np
 from scipy import linalg, sparse
@@ -10,7 +11,7 @@ from scipy.stats import qmc
 
 from .._typing import Array, Index, Orders
 from .axis import gauss_points
-from .matrices import along_each, rows_matrix
+from .matrices import along_each, row_products, rows_matrix
 from .modes import Modes
 from .space import Space
 
@@ -18,6 +19,9 @@ from .space import Space
 Block = tuple[Index, Array]
 
 _FEWEST_ROWS, _CHUNK_FLOATS, _CACHED_FLOATS = 128, 2**22, 2**17
+# BLAS gets through this many entries of a full tensor in the time that one scattered term takes.
+_TENSOR_ADVANTAGE = 40
+_TENSOR_ROWS = 512
 _SOBOL_POINTS = 2**15  # for the integral of a ridge, which is then good to about 1e-4
 
 
@@ -122,6 +126,8 @@ class SparseSpace(Space):
 
     def evaluate(self, coef: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
         """Evaluate derivatives of (size, ...) splines at (D, m) points: (derivatives, m, ...)."""
+        if coef.ndim == 1 and self._is_nearly_full(U.shape[1]):
+            return self._evaluate_as_tensor(coef, U, derivatives)
         rules = list(map(self._chain_rule, derivatives))
         partials = list(dict.fromkeys(own for rule in rules for own in rule))
         weights = np.array([[rule.get(own, 0.0) for own in partials] for rule in rules])
@@ -129,6 +135,33 @@ class SparseSpace(Space):
         for rows in self.row_chunks(U.shape[1]):
             parts = [values.T @ coef[which] for which, values in self.blocks(U[:, rows], partials)]
             result[:, rows] = np.tensordot(weights, parts, 1)
+        return result
+
+    def _is_nearly_full(self, m: int) -> bool:
+        """Return whether m points are evaluated faster through the tensor of all products."""
+        full = prod(map(len, self.used_bases))
+        plain = len(self.bases) == len(self.axes)
+        return plain and m >= _FEWEST_ROWS and full < _TENSOR_ADVANTAGE * self.size
+
+    def _evaluate_as_tensor(self, coef: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
+        """Evaluate one spline as a matrix between the products on each half of the axes."""
+        shape, middle = list(map(len, self.used_bases)), (len(U) + 1) // 2
+        tensor = np.zeros(shape)
+        np.add.at(tensor, tuple(self.terms.T), coef)
+        matrix = tensor.reshape(prod(shape[:middle]), -1).T
+        result = np.empty((len(derivatives), U.shape[1]))
+        for begin in range(0, U.shape[1], _TENSOR_ROWS):
+            rows = slice(begin, begin + _TENSOR_ROWS)
+            m = U[:, rows].shape[1]
+            wanted = {pair for orders in derivatives for pair in enumerate(orders)}
+            tables = {(d, nu): self.used_bases[d].at(U[d, rows], nu) for d, nu in wanted}
+            over_first_half = {
+                orders: matrix @ row_products((tables[pair] for pair in enumerate(orders)), m)
+                for orders in {orders[:middle] for orders in derivatives}
+            }
+            for k, orders in enumerate(derivatives):
+                rest = row_products((tables[p] for p in enumerate(orders[middle:], middle)), m)
+                result[k, rows] = np.einsum("ti,ti->i", over_first_half[orders[:middle]], rest)
         return result
 
     def design(self, U: Array, orders: Orders, factor: Array | float = 1.0) -> sparse.csr_array:

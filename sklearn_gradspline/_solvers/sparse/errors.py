@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import blas
 
 from ..._observations.observations import Observations
 from ..._spline.functionals import Functional
@@ -19,7 +20,7 @@ class Dense(Posterior):
 
     space: Space
     spreads: Array  #: (size,)
-    root: Array  #: R, (k, size)
+    root: Array  #: R, (k, size). It is lower triangular unless `dual`.
     dual: bool
 
     def _times(self, vectors: Array) -> Array:
@@ -36,8 +37,11 @@ class Dense(Posterior):
     def variance_of(self, design: Array) -> Array:
         """Return the variance of each row of an (m, size) design."""
         rows = design * self.spreads
-        squares = np.sum((rows @ self.root.T) ** 2, axis=1)
-        return np.sum(rows**2, axis=1) - squares if self.dual else squares
+        if self.dual:
+            seen = rows @ self.root.T
+            return np.einsum("it,it->i", rows, rows) - np.einsum("ik,ik->i", seen, seen)
+        response = blas.dtrmm(1.0, self.root.T, rows.T, trans_a=True, overwrite_b=True)
+        return np.einsum("ki,ki->i", response, response)
 
     def covariance(self, functional: Functional) -> Array:
         """Return the (m, m) covariance of the results."""

@@ -13,6 +13,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg
+from scipy.special import exprel
 
 from ..._observations.observations import Observations
 from ..._spline.sparse_space import SparseSpace
@@ -20,8 +21,9 @@ from ..._typing import Array
 from ...exceptions import UndeterminedFitError
 from ..levels import level_counts, level_limits
 from ..newton import descend
-from .design import normals, whitened
+from .design import whitened
 from .errors import Dense
+from .normals import Normal, normals, reweighted_normals
 from .prior import Prior, ranks_of
 
 #: The largest (signal / noise)² that the dense algebra carries.
@@ -29,6 +31,7 @@ PRECISION = 1e10
 # The constant's spread over the RMS slope; and how far a log variance may stray.
 _CONSTANT, _RANGE = 100.0, 60.0
 _NUDGE = 1e-14  # of the diagonal, against rounding where terms are redundant
+_TINY = 1e-12  # of a squared coefficient, so that its log is finite
 _DUAL_SHARE = 0.55  # observations for each term, below which it is cheaper to work among them
 
 
@@ -42,12 +45,15 @@ class Solved:
     chi2: Array  #: (groups,), scaled.
     pulls: Array  #: (size, groups): Ψᵀ times the residuals.
     edf: Array  #: (groups,)
+    leverages: Array | None = None  #: Of the whitened observations, if the work was among them.
 
 
 class Evidence:
     """The score as a function of θ: the logs of the noise scales, then the prior's parameters."""
 
-    def __init__(self, obs: Observations, space: SparseSpace, prior: Prior) -> None:
+    def __init__(
+        self, obs: Observations, space: SparseSpace, prior: Prior, sums: list[Normal] | None = None
+    ) -> None:
         self.obs, self.space, self.prior = obs, space, prior
         self.features = prior.features(ranks_of(space.bases, space.terms))
         self.dual = works_among_observations(obs, space.size)
@@ -56,7 +62,14 @@ class Evidence:
             self._design, self._targets = np.vstack(designs), np.concatenate(targets)
             self._group = np.repeat(np.arange(len(targets)), list(map(len, targets)))
         else:
-            self._normals = normals(obs, space)
+            self._normals = sums or normals(obs, space)
+
+    def reweighted(self, obs: Observations) -> "Evidence":
+        """Return the score for other weights at the same points."""
+        if obs.weighs_like(self.obs):
+            return self
+        sums = None if self.dual else reweighted_normals(self._normals, self.obs, obs, self.space)
+        return Evidence(obs, self.space, self.prior, sums)
 
     def tuned(
         self, obs: Observations, scales: Array, prior: Prior, tolerance: float, steps: int
@@ -83,7 +96,10 @@ class Evidence:
         size = len(spreads)
         precision, pulls = np.zeros((size, size)), np.zeros((size, len(scales)))
         for g, (scale, normal) in enumerate(zip(scales, self._normals, strict=True)):
-            precision[_square(normal.columns, size)] += scale * normal.gram
+            if len(normal.columns) == size:
+                linalg.blas.daxpy(normal.gram.ravel(), precision.ravel(), a=scale)
+            else:
+                precision[np.ix_(normal.columns, normal.columns)] += scale * normal.gram
             pulls[normal.columns, g] = normal.rhs
         precision *= spreads
         precision *= spreads[:, None]
@@ -105,13 +121,14 @@ class Evidence:
         weights = np.sqrt(scales)[self._group]
         design = self._design * spreads
         design *= weights[:, None]
-        inverse, log_det = _inverse_root(design @ design.T)
+        inverse, log_det = _inverse_root(linalg.blas.dsyrk(1.0, design.T, trans=True).T)
         residuals = inverse.T @ (inverse @ (weights * self._targets))
         member = self._group[:, None] == np.arange(len(scales))
         pulls = design.T @ (residuals[:, None] * member)
-        edf = (1 - np.einsum("ij,ij->j", inverse, inverse)) @ member
+        leverages = 1 - np.einsum("ij,ij->j", inverse, inverse)
         root = linalg.blas.dtrmm(1.0, inverse.T, design.T, side=1, overwrite_b=True).T
-        return Solved(pulls.sum(axis=1), root, log_det, residuals**2 @ member, pulls, edf)
+        chi2, edf = residuals**2 @ member, leverages @ member
+        return Solved(pulls.sum(axis=1), root, log_det, chi2, pulls, edf, leverages)
 
 
 def works_among_observations(obs: Observations, size: int) -> bool:
@@ -124,7 +141,10 @@ def _square(columns: np.ndarray, size: int) -> tuple[np.ndarray | slice, ...]:
 
 
 def _inverse_root(matrix: Array) -> tuple[Array, float]:
-    """Overwrite M. Return the lower-triangular R with RᵀR = (I + M)⁻¹, and log det (I + M)."""
+    """Return the lower-triangular R with RᵀR = (I + M)⁻¹, and log det (I + M).
+
+    Only the lower triangle of M is read, and M is overwritten.
+    """
     np.fill_diagonal(matrix, 1 + matrix.diagonal() * (1 + _NUDGE * len(matrix) ** 0.5))
     factor, failed = linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
     if failed:
@@ -175,17 +195,27 @@ class Iterate:
         """Return the mean of the average and the expected information, as for separate terms.
 
         Alone, the first vanishes where variances are far too large, and steps would overshoot.
+        The mean is the logarithmic one, for which a long step lands, as `secant_factors` explains.
         """
         solved, groups = self.solved, len(self.scales)
-        forces = np.hstack([solved.pulls, self.evidence.features * solved.w[:, None]])
+        observed, expected = solved.w**2 + _TINY, np.maximum(self.determined, 0.0) + _TINY
+        over_arithmetic = 2 * observed * exprel(np.log(expected / observed)) / (observed + expected)
+        features = self.evidence.features * np.sqrt(over_arithmetic)[:, None]
+        forces = np.hstack([solved.pulls, features * solved.w[:, None]])
         response, plain = solved.root @ forces, forces.T @ forces
         posterior = plain - response.T @ response if self.evidence.dual else response.T @ response
-        direct = linalg.block_diag(np.diag(solved.chi2), plain[groups:, groups:])
-        features = self.evidence.features
-        expected = linalg.block_diag(
-            np.diag(np.maximum(level_counts(self.obs) - solved.edf, 0.0)),
-            (features.T * self.determined**2) @ features,
-        )
-        return (direct - posterior + expected) / 2 + np.diag(
-            np.pad(2 * self._stiffness, (groups, 0))
-        )
+        total, own = -posterior, slice(groups, None)
+        residual_dof = np.maximum(level_counts(self.obs) - solved.edf, 0.0)
+        total[:groups, :groups] += np.diag(solved.chi2 + residual_dof)
+        total[own, own] += plain[own, own] + (features.T * self.determined**2) @ features
+        total[own, own] += np.diag(4 * self._stiffness)
+        return total / 2
+
+    def fitted_variances(self) -> Array | None:
+        """Return the (channels, n) variances of the fitted observations, if they come for free."""
+        obs, leverages = self.obs, self.solved.leverages
+        independent = all(group.weights.ndim == 2 for group in obs.groups)
+        if leverages is None or not independent or len(leverages) != obs.targets.size:
+            return None
+        precisions = obs.precisions(slice(None), self.scales)
+        return leverages.reshape(precisions.shape) / precisions if precisions.all() else None

@@ -20,29 +20,34 @@ from ..plan import Plan, require_noise_estimate
 from ..protocol import Fit, Refits, Truncation
 from ..trapezoid import disagreement_with_paths
 from ..uncertainty import LowRank, Uncertainty
-from .design import dense, evaluate, normals, project, variances
+from .design import dense, evaluate, project, variances
 from .evidence import PRECISION, Evidence, Iterate
 from .growth import (
     Stage,
     first_stage,
-    fit_terms,
     grown,
     most_terms,
-    next_sample,
     retuned,
+    samples,
 )
 from .left_out import LeftOut
 from .monotonic import make_monotonic
+from .normals import normals
 from .prior import ranks_of
 
 _GROWTH = 2  # in the number of terms, from one stage to the next
 _IMPROVEMENT = 0.1  # in the score for each effective degree of freedom: less, and growth stops
+_SHRINKS = 0.12  # the same for each observation, in a fit that has too few terms
 _IDLE = 0.02  # the data's share in a term that may make room for another
 _CHEAP_WORK = 5e9  # in a pass over the data: a costlier stage must promise more
 _COSTLY_WORK = 5e10
 _POOLED_OBSERVATIONS = 30_000  # with more, a sample tells the ratios of the components' noise
 _SATURATED = 0.8  # degrees of freedom for each term: with more, the data wanted more terms
-_MISLED = 0.01  # of an observation's weight
+# An observation that is left with this share of its weight may have misled the choice of terms. It
+# has, if the log of a noise variance then changes by this much, or the edf by this share.
+_MISLED, _MOVED_NOISE, _MOVED_EDF = 0.01, 0.7, 0.2
+# The ratios are found from this many points, and are kept until their logs change by this much.
+_SCALE_POINTS, _MOVED_RATIOS = 5000, 0.4
 _MOST_STAGES = 8
 # A fit whose terms are nearly all determined grows if the budget allows this many times as many.
 _WORTHWHILE = 1.2
@@ -58,23 +63,40 @@ def fit_sparse(obs: Observations, plan: Plan) -> "SparseFit":
     """Grow the terms on ever larger samples of the points, until all are in."""
     require_noise_estimate(obs, obs.count - min(len(obs.U), obs.probes.n_slopes))
     stage = first_stage(obs, plan)
-    ratios = stage.best.scales
-    if obs.count > _POOLED_OBSERVATIONS and obs.main_group.level == "unknown":
-        pilot, scales = _pooled(stage.best.obs, ratios)
-        stage = fit_terms(pilot, stage.best.space, stage.best.prior, scales)
-    whole = _pooled(obs, ratios)[0] if len(stage.best.scales) < len(ratios) else obs
-    while True:
-        sample = next_sample(stage.best, whole)
-        stage = grown(stage, sample, plan, _next_size(stage, sample))
-        if sample is whole:
-            break
-        on_sample = SparseFit(stage, plan, sample, sample, stage.best.scales)
-        stage = (on_sample.refined() or on_sample).stage
-    # Until the terms suffice, the residuals are lack of fit, and would mislead the noise model.
-    fit = SparseFit(stage, plan, obs, obs, ratios)
-    while not fit.resolved and (finer := fit.refined()):
-        fit = finer
+    fit = SparseFit(stage, plan, stage.best.obs, stage.best.obs, stage.best.scales)
+    pools = obs.count > _POOLED_OBSERVATIONS and obs.main_group.level == "unknown"
+    for sample in samples(obs, stage.best.obs):
+        stage, ratios = fit.stage, fit.scales
+        weighted, scales = sample, ratios
+        if pools:
+            ratios = _scales_from_residuals(fit, sample)
+            weighted, scales = _pooled(sample, ratios)
+        size = _next_size(stage, obs)
+        fit = SparseFit(grown(stage, weighted, plan, size, scales), plan, sample, obs, ratios)
+        if sample is obs and fit.costly and size < _WORTHWHILE * stage.best.space.size:
+            # The terms have been chosen on a sample, and the budget allows no more.
+            return replace(fit, growing=False)
+        fit = _with_enough_terms(fit, tries_once=sample is not obs)
     return fit
+
+
+def _with_enough_terms(fit: "SparseFit", tries_once: bool) -> "SparseFit":
+    """Refine until the terms suffice. Before that the residuals would mislead the noise model."""
+    while (tries_once or not fit.resolved) and (finer := fit.refined()):
+        fit, tries_once = finer, False
+    return fit
+
+
+def _scales_from_residuals(fit: "SparseFit", obs: Observations) -> Array:
+    """Return the factors on the weights of some observations that a fit's residuals call for."""
+    sample = obs.thinned(_SCALE_POINTS) if obs is not fit.obs else obs
+    residuals = (
+        fit.fitted - obs.targets if obs is fit.obs else sample.residuals(fit.space, fit.coef)
+    )
+    scales = []
+    for group, scale in zip(sample.groups, fit.scales, strict=True):
+        scales.append((group.count + 1) / (group.chi2(residuals) + 1 / scale))
+    return np.array(scales)
 
 
 def _pooled(obs: Observations, scales: Array) -> tuple[Observations, Array]:
@@ -99,7 +121,7 @@ class SparseFit(Fit):
     stage: Stage
     plan: Plan
     obs: Observations
-    first: Observations  #: As they were weighed when the terms were first chosen.
+    first: Observations  #: All points, as they were weighed when the terms were first chosen.
     ratios: Array  #: (groups,): the scales at which the stage has pooled the slopes, if it has.
     stages_left: int = _MOST_STAGES
     growing: bool = True  #: Whether the last stage paid.
@@ -136,6 +158,10 @@ class SparseFit(Fit):
         return self.obs.count * self.space.size**2 > _COSTLY_WORK
 
     @property
+    def _on_all_points(self) -> bool:
+        return self.obs.U.shape[1] == self.first.U.shape[1]
+
+    @property
     def dispersions(self) -> Array:
         """The factors on the variances, apart from what rounding demands of absolute ones."""
         return dispersions(self.obs, self.scales, PRECISION)
@@ -153,39 +179,46 @@ class SparseFit(Fit):
         return float(self._best.solved.edf.sum())
 
     def reweighted(self, obs: Observations) -> "SparseFit":
-        """Tune again on the same terms."""
+        """Tune again on the same terms, or start afresh if a gross error has had a say in them."""
         best, ratios = self._best, self.scales
-        before, after = (own.precisions(slice(None)) for own in (self.first, obs))
-        if not self.costly and np.any(
-            after < _MISLED * before * np.median((after / (before + 1e-300))[before > 0])
-        ):
-            return fit_sparse(obs, self.plan)  # a gross error has had a say in the terms
+        weighted, scales = obs, ratios
         if len(best.scales) < len(ratios):
-            residuals = self.fitted - obs.targets
-            ratios = np.array(
-                [
-                    (g.count + 1) / (g.chi2(residuals) + 1 / s)
-                    for g, s in zip(obs.groups, ratios, strict=True)
-                ]
-            )
-            pooled, scales = _pooled(obs, ratios)
-            stage = fit_terms(pooled, best.space, best.prior, scales)
-        elif obs.weighs_like(self.obs):
-            return replace(self, stage=retuned(best.evidence, obs, ratios, best.prior), obs=obs)
-        else:
-            stage = fit_terms(obs, best.space, best.prior, ratios)
-        return replace(self, stage=stage, obs=obs, ratios=ratios, growing=not self.costly)
+            # As long as the ratios are kept, only the points whose weights change are summed again.
+            wanted = _scales_from_residuals(self, obs)
+            slopes = slice(len(ratios) - len(best.scales) + 1)
+            kept = np.std(np.log(wanted / ratios)[slopes]) < _MOVED_RATIOS
+            ratios = self.ratios if kept else wanted
+            weighted, scales = _pooled(obs, ratios)
+            scales = best.scales if kept else scales
+        stage = retuned(best.evidence.reweighted(weighted), weighted, scales, best.prior)
+        growing = self.growing if obs.weighs_like(self.obs) else not self.costly
+        fit = replace(self, stage=stage, obs=obs, ratios=ratios, growing=growing)
+        return fit_sparse(obs, self.plan) if not self.costly and self._was_misled(fit) else fit
+
+    def _was_misled(self, other: "SparseFit") -> bool:
+        """Return whether another fit has left points out, and differs much from this one for it."""
+        before, after = (own.precisions(slice(None)) for own in (self.first, other.obs))
+        usual = np.median((after / (before + 1e-300))[before > 0])
+        if not np.any(after < _MISLED * usual * before):
+            return False
+        noise_moved = np.abs(np.log(other.scales * usual / self.scales)).max() > _MOVED_NOISE
+        return bool(noise_moved or abs(other.edf - self.edf) > _MOVED_EDF * self.edf)
 
     def refined(self) -> "SparseFit | None":
         """Choose the terms again, if the present prior wants others that the data could see."""
-        size = _next_size(self.stage, self._best.obs)
+        size = _next_size(self.stage, self.first)
         if not (self.growing and self.stages_left) or self.noiseless or not self._lacks(size):
             return None
-        stage = grown(self.stage, self._best.obs, self.plan, size)
+        stage = grown(self.stage, self._best.obs, self.plan, size, self._best.scales)
         gain = self._best.criterion - stage.best.criterion
         if gain < 0:
             return None
-        paid = gain > _IMPROVEMENT * self.edf and (size > self.space.size or not self.costly)
+        if self.obs.count * size**2 > _CHEAP_WORK and not self.resolved:
+            # Every further term is significant, so the stage is judged by how the residuals shrink.
+            paid = gain > _SHRINKS * self.obs.count
+        else:
+            paid = gain > _IMPROVEMENT * self.edf
+        paid &= size > self.space.size or not self._on_all_points or not self.costly
         return replace(self, stage=stage, stages_left=self.stages_left - 1, growing=paid)
 
     @cached_property
@@ -199,13 +232,18 @@ class SparseFit(Fit):
         if not self.resolved and size > _WORTHWHILE * self.space.size:
             return True
         room = size - np.count_nonzero(best.determined > _IDLE)
-        promise = np.log1p(self._left_out.ratios[:room]).sum() + (turns.gain if turns else 0.0)
+        # A term whose signal-to-noise ratio, squared, is r lowers the score by r - log(1 + r) on
+        # average. Only the degrees of freedom that the fit has left can show it.
+        ratios = self._left_out.ratios[:room] * (1 - self.edf / self.obs.count)
+        promise = np.sum(ratios - np.log1p(ratios)) + (turns.gain if turns else 0.0)
         work = self.obs.count * size**2
         bar = _IMPROVEMENT * self.edf * np.clip(work / _CHEAP_WORK, 1, 10)
         return bool(promise + self.stage.screening.gain > bar)
 
     def fitted_variances(self, rows: Index) -> Array:
         """Return the (channels, rows) variances of the fitted observations."""
+        if (known := self._best.fitted_variances()) is not None:
+            return known[:, rows]
         if len(rows) * len(self.obs.targets) * self.space.size**2 < _EXACT_WORK:
             return self._exact_variances(rows)
         draws = self._best.posterior.draw(np.random.default_rng(0), _DRAWS)
@@ -224,8 +262,10 @@ class SparseFit(Fit):
 
     def respond(self, changes: Array) -> Array:
         """Return the changes of the coefficients for changes of the targets."""
-        forces = project(self.obs.probes, self._best.space, self.obs.weigh(changes, self.scales))
-        return self._best.posterior.respond(forces)
+        forces = self.obs.weigh(changes, self.scales)
+        rows = np.flatnonzero(forces.any(axis=(0, 2)))
+        pulls = project(self.obs.probes.at(rows), self._best.space, forces[:, rows])
+        return self._best.posterior.respond(pulls)
 
     def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
         """Return the posterior, the terms that were left out, and the doubt of any ridges."""

@@ -14,8 +14,9 @@ from ..._typing import Array, Index
 from ..placement import halved
 from ..plan import Plan
 from . import moments
-from .design import pair_counts, strengths_of
+from .design import strengths_of
 from .evidence import PRECISION, Evidence, Iterate, works_among_observations
+from .normals import pairs_per_point
 from .prior import Prior, ranks_of
 from .ridges import Turns, leading_directions, ridge
 from .screening import Screening, screen
@@ -26,10 +27,13 @@ _PILOT_TERMS = (200, 400)
 _TERMS_PER_AXIS = 8  # at least, in any stage
 _SAMPLE_GROWTH = 6  # from one stage to the next
 #: A term whose signal-to-noise ratio, squared, is smaller is left out of the fit.
-_VISIBLE = 0.03
+_VISIBLE = 0.08
 _HELD = 0.2  # the data's share in a term that stays for the next stage
 # A stage may reach this many times the last one's ranks, plus these.
 _FURTHER, _FIRST_RANKS = 1.4, 5
+# Data that outgrow the pilot show how strongly each pair of so many coordinates interacts. Fewer
+# coordinates have parameters enough already, and more would have too many.
+_BASES_FOR_EVERY_PAIR = range(5, 13)
 _FIRST_NOISE = 0.1  # of the RMS slope, where no level is known
 _TOLERANCE, _PILOT_STEPS = 2.0, 12  # of a descent
 _TUNING_WORK, _FEWEST_STEPS = 4e9, 2
@@ -37,7 +41,7 @@ _TUNING_WORK, _FEWEST_STEPS = 4e9, 2
 _RIDGE_STAGES, _HOPELESS = 2, 0.1
 # The most terms: for the cost of one pass over the data, and of the algebra among the terms or
 # among few observations.
-_PASS_WORK, _USUAL_TERMS, _MOST_TERMS, _DUAL_WORK, _MOST_DUAL = 5e10, 1200, 2400, 2e9, 5000
+_PASS_WORK, _USUAL_TERMS, _MOST_TERMS, _DUAL_WORK, _MOST_DUAL = 4e10, 1200, 2400, 2e9, 5000
 _MOST_BY_MOMENTS = 3200
 _TERMS_PER_OBSERVATION, _TERMS_PER_DEGREE = 0.25, 2.0  # the last: of freedom
 _STRETCH = 2.5  # times the terms that a pass affords, if the data fix most of them
@@ -80,7 +84,7 @@ def first_stage(obs: Observations, plan: Plan) -> Stage:
     scales = np.where([g.level == "exact" for g in obs.groups], PRECISION * rough, rough)
     best = _stage(sample, bases, prior, scales, _PILOT_TERMS[0], np.zeros((0, D), dtype=np.int16))
     for size in _PILOT_TERMS[1:]:
-        best = grown(best, sample, plan, size)
+        best = grown(best, sample, plan, size, best.best.scales)
     return _with_ridges(best, plan, obs.U)
 
 
@@ -113,11 +117,11 @@ def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
         hope = best.criterion - (best.turns.gain if best.turns else 0.0)
         if hope > plain.criterion + _HOPELESS * plain.obs.count:
             return without
-        best = grown(best, plain.obs, plan, size)
+        best = grown(best, plain.obs, plan, size, best.best.scales)
     return best if best.criterion < plain.criterion else without
 
 
-def grown(stage: Stage, obs: Observations, plan: Plan, size: int) -> Stage:
+def grown(stage: Stage, obs: Observations, plan: Plan, size: int, scales: Array) -> Stage:
     """Take one step: turn any ridges, refine the nodes, and choose the terms afresh."""
     best, turns = stage.best, stage.turns
     bases = turns.turned() if turns else best.space.bases
@@ -137,7 +141,10 @@ def grown(stage: Stage, obs: Observations, plan: Plan, size: int) -> Stage:
             while wanted > finer.n_cells <= _MOST_CELLS / 2:
                 finer = finer.with_nodes(halved(finer.nodes))
             bases = [*bases[:e], Modes.of(finer, basis.direction, basis.origin), *bases[e + 1 :]]
-    return _stage(obs, bases, stage.screening.prior, best.scales, size, held)
+    prior = stage.screening.prior
+    if obs.count > _PILOT_OBSERVATIONS * 2 and len(bases) in _BASES_FOR_EVERY_PAIR:
+        prior = prior.with_every_pair()
+    return _stage(obs, bases, prior, scales, size, held)
 
 
 def _suits_moments(obs: Observations, bases: list[Modes]) -> bool:
@@ -211,22 +218,23 @@ def retuned(evidence: Evidence, obs: Observations, scales: Array, prior: Prior) 
         return Stage(evidence.tuned(obs, scales, prior, _TOLERANCE, steps))
 
 
-def next_sample(best: Iterate, obs: Observations) -> Observations:
-    """Return the points for the next stage."""
-    count = _SAMPLE_GROWTH * best.obs.U.shape[1]
-    return obs.thinned(count) if 2 * count < obs.U.shape[1] else obs
+def samples(obs: Observations, pilot: Observations) -> list[Observations]:
+    """Return the points for each stage after the pilot's. The last stage has them all."""
+    found = [obs]
+    while (count := found[0].U.shape[1] // _SAMPLE_GROWTH) > 2 * pilot.U.shape[1]:
+        found.insert(0, obs.thinned(count))
+    return found
 
 
 def most_terms(obs: Observations, best: Iterate) -> int:
     """Return how many terms the data are worth, and the budget allows."""
     space = best.space
-    pairs = min(pair_counts(obs.probes, space)) * (1 if obs.main_group.weights.ndim == 2 else 2)
-    by_pass = np.sqrt(_PASS_WORK / obs.U.shape[1] / (pairs + 1e-3))
+    by_pass = np.sqrt(_PASS_WORK / obs.U.shape[1] / pairs_per_point(obs, space))
     most = _MOST_TERMS
     if np.isfinite(moments.work_by_moments(obs, space)):
         by_pass = most = _MOST_BY_MOMENTS
     by_data = max(_TERMS_PER_OBSERVATION * obs.count, _USUAL_TERMS)
-    by_memory = np.sqrt(_GROUP_FLOATS / len(obs.groups))
+    by_memory = np.sqrt(_GROUP_FLOATS / len(best.obs.groups))
     size = min(
         np.clip(_TERMS_PER_DEGREE * best.solved.edf.sum(), by_pass, _STRETCH * by_pass),
         by_data,

@@ -7,6 +7,7 @@ pair of coordinates, or a single mode, that the data single out gets one of its 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import numpy as np
 from scipy.special import gammaln
@@ -64,12 +65,17 @@ class Prior:
     def hyperprior(self) -> tuple[Array, Array]:
         """Return the mean and the precision of each parameter."""
         extra = np.full(len(self.pairs) + len(self.singles), _SINGLED_OUT)
-        spreads = np.r_[_SPREADS, np.tile(_OWN_SPREADS, len(self.own)), extra]
-        return np.pad(_MEANS, (0, len(spreads) - len(_MEANS))), spreads**-2
+        spreads = np.concatenate([_SPREADS, *[_OWN_SPREADS] * len(self.own), extra])
+        return np.concatenate([_MEANS, np.zeros(len(spreads) - len(_MEANS))]), spreads**-2
 
     def with_bases(self, own: Array) -> "Prior":
         """Add coordinates with these parameters."""
         return replace(self, own=np.vstack([self.own, own]))
+
+    def with_every_pair(self) -> "Prior":
+        """Give each pair of coordinates a parameter of its own."""
+        every = dict.fromkeys(combinations(range(len(self.own)), 2), 0.0)
+        return replace(self, pairs=every | self.pairs)
 
     def features(self, ranks: Index) -> Array:
         """Return what the parameters multiply, for terms of these (terms, bases) ranks."""

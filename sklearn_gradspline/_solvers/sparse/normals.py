@@ -1,0 +1,170 @@
+"""The normal equations of a sparse space, for each group of observations."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+from scipy.linalg import blas
+
+from ..._observations.groups import Group
+from ..._observations.observations import Observations
+from ..._spline.sparse_space import Block, SparseSpace
+from ..._typing import Array, Index, Mask
+from .design import chunks, pair_counts, whitened
+from .moments import normal_equations, work_by_moments
+
+# With no more observations than this, one product of the whole design beats many small ones.
+_FEW_OBSERVATIONS = 3000
+# Taking rows out and putting them back costs two passes over them, so it pays up to this share.
+_MOST_CHANGED = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """One group's AᵀWA, AᵀWy and yᵀWy, on the terms that it sees."""
+
+    columns: Index
+    gram: Array
+    rhs: Array
+    squares: float
+
+
+def work_by_points(obs: Observations, space: SparseSpace) -> float:
+    """Return the multiplications in summing AᵀWA point by point, which has its symmetry to use."""
+    return obs.U.shape[1] * pairs_per_point(obs, space) * space.size**2 / 2
+
+
+def pairs_per_point(obs: Observations, space: SparseSpace) -> float:
+    """Return the products in AᵀWA for one point, over size². Correlated slopes double them."""
+    correlated = obs.main_group.weights.ndim > 2
+    return min(pair_counts(obs.probes, space)) * (1 + correlated) + 1e-3
+
+
+def _uses_moments(obs: Observations, space: SparseSpace) -> bool:
+    return work_by_moments(obs, space) < work_by_points(obs, space)
+
+
+def _is_small(obs: Observations) -> bool:
+    return obs.dense or obs.count * len(obs.groups) <= _FEW_OBSERVATIONS
+
+
+def normals(obs: Observations, space: SparseSpace) -> list[Normal]:
+    """Sum the normal equations of each group."""
+    every = np.arange(space.size)
+    if _is_small(obs):
+        return [Normal(every, A.T @ A, y @ A, float(y @ y)) for A, y in whitened(obs, space)]
+    if _uses_moments(obs, space):
+        sums = (normal_equations(obs, group, space) for group in obs.groups)
+        pairs = zip(sums, obs.groups, strict=True)
+        return [Normal(every, *own, group.chi2(obs.targets)) for own, group in pairs]
+    return _by_points(obs, space)
+
+
+def reweighted_normals(
+    old: list[Normal], before: Observations, after: Observations, space: SparseSpace
+) -> list[Normal]:
+    """Return the normal equations of `after`. If few points differ, only they are summed again."""
+    # Sums from moments are approximate, so exact rows cannot be taken out of them.
+    if _is_small(after) or _uses_moments(before, space):
+        return normals(after, space)
+    rows = np.flatnonzero(_changed_points(before, after))
+    if len(rows) > _MOST_CHANGED * after.U.shape[1]:
+        return normals(after, space)
+    if not len(rows):
+        return old
+    removed, added = (_by_points(obs.at(rows), space) for obs in (before, after))
+    return [
+        replace(_exchanged(whole, out, back), squares=group.chi2(after.targets))
+        for whole, out, back, group in zip(old, removed, added, after.groups, strict=True)
+    ]
+
+
+def _changed_points(before: Observations, after: Observations) -> Mask:
+    changed = np.any(before.targets != after.targets, axis=0)
+    for old, new in zip(before.groups, after.groups, strict=True):
+        changed |= np.any((old.weights != new.weights).reshape(len(changed), -1), axis=1)
+    return changed
+
+
+def _exchanged(whole: Normal, removed: Normal, added: Normal) -> Normal:
+    """Take the sums over some points out of the whole, and put others in."""
+    columns = reduce(np.union1d, (whole.columns, removed.columns, added.columns))
+    gram, rhs = np.zeros((len(columns),) * 2), np.zeros(len(columns))
+    for sign, part in (1.0, whole), (-1.0, removed), (1.0, added):
+        places = np.searchsorted(columns, part.columns)
+        gram[np.ix_(places, places)] += sign * part.gram
+        rhs[places] += sign * part.rhs
+    return Normal(columns, gram, rhs, whole.squares)
+
+
+def _by_points(obs: Observations, space: SparseSpace) -> list[Normal]:
+    sums = [_Sum(space.size) for _ in obs.groups]
+    for rows, blocks, mix in chunks(obs.probes, space, pairs=True):
+        for total, group in zip(sums, obs.groups, strict=True):
+            targets = obs.targets[group.channels, rows]
+            total.add(group.at(rows), blocks, mix[:, group.channels], targets)
+    return [s.normal(g.chi2(obs.targets)) for s, g in zip(sums, obs.groups, strict=True)]
+
+
+class _Sum:
+    """One group's normal equations. Half of AᵀWA is kept, as products of pairs of blocks."""
+
+    def __init__(self, size: int) -> None:
+        self._rhs = np.zeros(size)
+        #: By the numbers of the blocks: the terms of the rows and of the columns, and the sums.
+        self._products: dict[tuple[int, ...], tuple[Index, Index, Array]] = {}
+
+    def add(self, group: Group, blocks: list[Block], mix: Array, targets: Array) -> None:
+        """Add some points."""
+        reached: Mask = mix.any(axis=0)
+        mix = np.broadcast_to(mix, (targets.shape[1], *reached.shape))
+        for e in np.flatnonzero(reached.any(axis=0)).tolist():
+            forces = group.weigh(mix[..., e].T)
+            columns, values = blocks[e]
+            self._rhs[columns] += values @ np.einsum("ai,ai->i", forces, targets)
+            partners = np.flatnonzero(reached[forces.any(axis=1), : e + 1].any(axis=0)).tolist()
+            weights = {f: np.einsum("ai,ia->i", forces, mix[..., f]) for f in partners}
+            self._add_products(e, blocks, weights)
+
+    def _add_products(self, e: int, blocks: list[Block], weights: dict[int, Array]) -> None:
+        """Add block e times itself and times each earlier block, with the (m,) weights of each."""
+        size = len(self._rhs)
+        if sum(len(blocks[f][0]) / (1 + (f == e)) for f in weights) > size:
+            # The partners overlap so much that one product with their sum is less work.
+            partners = np.zeros((size, blocks[e][1].shape[1]))
+            for f, own in weights.items():
+                partners[blocks[f][0]] += blocks[f][1] * (own / (1 + (f == e)))
+            self._add_product((e,), blocks[e], (np.arange(size), partners))
+            return
+        for f, own in weights.items():
+            columns, values = blocks[f]
+            if f == e:
+                self._add_square(e, columns, values * np.sqrt(np.maximum(own, 0.0)))
+            else:
+                self._add_product((e, f), blocks[e], (columns, values * own))
+
+    def _total(self, key: tuple[int, ...], left: Index, right: Index) -> Array:
+        if key not in self._products:
+            self._products[key] = left, right, np.zeros((len(left), len(right)), order="F")
+        return self._products[key][2]
+
+    def _add_product(self, key: tuple[int, ...], left: Block, right: Block) -> None:
+        if (total := self._total(key, left[0], right[0])).size:
+            blas.dgemm(1.0, left[1].T, right[1].T, 1.0, total, trans_a=True, overwrite_c=True)
+
+    def _add_square(self, e: int, columns: Index, root: Array) -> None:
+        """Add the upper triangle of root · rootᵀ."""
+        if (total := self._total((e, e), columns, columns)).size:
+            blas.dsyrk(1.0, root.T, 1.0, total, trans=True, overwrite_c=True)
+
+    def normal(self, squares: float) -> Normal:
+        """Put the products in their places."""
+        sides = [side for part in self._products.values() for side in part[:2]]
+        columns = np.unique(np.concatenate([[0], *sides]))
+        half = np.zeros((len(columns),) * 2)
+        for key, (left, right, product) in self._products.items():
+            rows, across = np.searchsorted(columns, left), np.searchsorted(columns, right)
+            half[np.ix_(rows, across)] += product
+            if key == (key[0], key[0]):  # A triangle holds the whole diagonal.
+                half[rows, rows] -= product.diagonal() / 2
+        return Normal(columns, half + half.T, self._rhs[columns], squares)
