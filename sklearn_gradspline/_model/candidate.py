@@ -44,15 +44,6 @@ class Candidate:
         of_noise = [term.hypothesis(self.fit) for term in self.noise.terms.values()]
         return [len(self.fit.kinks), *of_noise]
 
-    def row(self) -> dict[str, Any]:
-        """Return its row of `candidates_`, without the weight."""
-        return {
-            "description": self.description,
-            "solver": self.fit.solver,
-            "criterion": float(self.criterion),
-            "edf": float(self.fit.edf),
-        }
-
 
 @dataclass(eq=False)
 class Pool:
@@ -67,6 +58,11 @@ class Pool:
         """The candidate with the least criterion."""
         return self.kept[0]
 
+    def note(self, description: str, fit: Fit, criterion: float) -> None:
+        """Add a row for `candidates_`, without the weight."""
+        numbers = {"criterion": float(criterion), "edf": float(fit.edf)}
+        self.rows.append({"description": description, "solver": fit.solver, **numbers})
+
     def offer(self, new: Candidate) -> None:
         """Apply the rule of acceptance.
 
@@ -75,7 +71,7 @@ class Pool:
         if it is clearly better.
         """
         self._row_numbers[new] = len(self.rows)
-        self.rows.append(new.row())
+        self.note(new.description, new.fit, new.criterion)
         twins = [each for each in self.kept if each.hypothesis == new.hypothesis]
         if all(new.criterion < twin.criterion - _BETTER for twin in twins):
             others = [each for each in self.kept if each not in twins]

@@ -11,6 +11,7 @@ from .._noise.model import NoiseModel
 from .._noise.term import Proposal, Solve
 from .._observations.observations import Observations
 from .._settings.settings import Setup
+from .._solvers.plan import Plan
 from .._solvers.protocol import Fit
 from .._solvers.table import Solver
 from .candidate import Candidate, Pool
@@ -24,6 +25,11 @@ _MOST_LEADERS = 6
 # A shape that the data show directly leads by at least this much in the deviance. The likelihood
 # can be far against it, merely for the width of the prior on the coefficients that it frees.
 _LEAD_IF_PROVEN = 2.0
+# What one prior leaves to the noise and its rival explains is signal. The heights feel that more
+# than the likelihood of the slopes shows, since it does not average away. So the first is charged
+# this much for each observation, times the log of the ratio of their noise variances, up to a
+# limit. Both are tuned on sums of Gaussian wells and on the test functions of surrogate modelling.
+_UNEXPLAINED, _MOST_LOG_RATIO = 0.2, 4.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +66,15 @@ def _gives_way(solver: Solver, own: Candidate, other: Candidate) -> bool:
 
 def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
     """Converge from a first fit, and then from every proposal."""
+    tunes_smoothing = bool(np.isnan(setup.plan.smoothing).any())
+    noise = NoiseModel.initial(obs, setup.tests_noise, tunes_smoothing, solver.least_weight)
+    pool = Pool()
+    solver, fit = _first_fit(solver, noise.weighted(obs), setup.plan, pool)
 
     def solve(weighted: Observations) -> Fit:
         return solver.fit(weighted, setup.plan)
 
-    tunes_smoothing = bool(np.isnan(setup.plan.smoothing).any())
-    noise = NoiseModel.initial(obs, setup.tests_noise, tunes_smoothing, solver.least_weight)
-    first = Proposal("first fit", noise, solve(noise.weighted(obs)))
-    pool = Pool()
-    pool.offer(converge(first, obs, setup.tests_noise))
+    pool.offer(converge(Proposal(solver.description, noise, fit), obs, setup.tests_noise))
     _follow(pool, partial(_of_solver, obs=obs), obs, setup)
     for name in _ORDER_OF_TERMS:
         propose = partial(_of_term, name=name, obs=obs, solve=solve)
@@ -82,6 +88,21 @@ def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
             if name == "outliers" and pool.best is not before:
                 _follow(pool, partial(_of_solver, obs=obs), obs, setup)
     return pool
+
+
+def _first_fit(solver: Solver, obs: Observations, plan: Plan, pool: Pool) -> tuple[Solver, Fit]:
+    """Return a solver's first fit, or its rival's if that is better. The pool notes the loser."""
+    own, rival = solver.fit(obs, plan), solver.rival
+    if rival is None or not solver.wants_rival(own) or rival.refusal(obs, plan):
+        return solver, own
+    other = rival.fit(obs, plan)
+    log_ratios = np.clip(np.log(other.scales / own.scales), -_MOST_LOG_RATIO, _MOST_LOG_RATIO)
+    handicap = _UNEXPLAINED * float(log_ratios @ [group.count for group in obs.groups])
+    if own.criterion + handicap <= other.criterion:
+        pool.note(rival.description, other, other.criterion - handicap)
+        return solver, own
+    pool.note(solver.description, own, own.criterion + handicap)
+    return rival, other
 
 
 def _follow(

@@ -32,6 +32,9 @@ _USUAL_VARIANCES = 3.0
 _IN_DOUBT = 0.9
 # With this many outliers known, a robust start is tried before single suspects are.
 _SEVERAL = 3
+# A fit with more effective degrees of freedom than this share of the observations has residuals
+# that show the surface more than the noise, so their median is no scale for a robust start.
+_HAS_NO_SCALE = 0.6
 # A suspect starts with at most this weight.
 _SUSPECT_WEIGHT = 1e-3
 # A robust start takes this many rounds of reweighting. In each, a point loses weight once its mean
@@ -74,7 +77,8 @@ def _with_more_left_out(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> 
         yield Proposal("suspects left out", suspects, start, claim=_other_than(noise))
     # Among very few points, one stands out by chance in most fits.
     by_chance = int(loo.obs.count <= _VERY_FEW)
-    if may_restart and (known or standing_out > by_chance):
+    has_scale = loo.fit.edf < _HAS_NO_SCALE * loo.obs.count
+    if may_restart and (known or (standing_out > by_chance and has_scale)):
         yield _robust_start(loo, noise, loo.fit.retuned)
 
 

@@ -9,6 +9,9 @@ banded  no other does                             the grid is small; or the spar
                                                   more than noise, on at most four axes
 ======  ========================================  =============================================
 
+On few points the sparse solver has a rival prior, a product kernel, which is tried if its first fit
+leaves more than noise.
+
 Fits are compared by their criteria. The grid solver's criterion is the likelihood of the curl
 alone, and cannot be compared with a spline's, so its row has a test of its own.
 """
@@ -20,6 +23,7 @@ from .._observations.observations import Observations
 from .banded import fit as banded
 from .grid import eligibility as on_grid
 from .grid import fit as grid
+from .kernel import fit as kernel
 from .plan import Plan
 from .protocol import Fit
 from .sparse import eligibility as on_sparse
@@ -41,6 +45,11 @@ class Solver:
     #: Takes the place of the criterion: returns whether its fit gives way to a later row's.
     gives_way: Callable[[Fit, Fit], bool] | None = None
     least_weight: float = Fit.least_weight  #: That of its fits.
+    #: The same solver with another kind of prior, whose first fit competes with this one's.
+    rival: "Solver | None" = None
+    #: Returns whether a first fit leaves enough unexplained for the rival to be tried.
+    wants_rival: Callable[[Fit], bool] = lambda fit: False
+    description: str = "first fit"  #: Of its first fit, in `candidates_`.
 
 
 TABLE = (
@@ -52,7 +61,15 @@ TABLE = (
         gives_way=on_grid.gives_way,
         least_weight=grid.GridFit.least_weight,
     ),
-    Solver("sparse", sparse.fit_sparse, on_sparse.refusal, on_sparse.suits, on_sparse.suffices),
+    Solver(
+        "sparse",
+        sparse.fit_sparse,
+        on_sparse.refusal,
+        on_sparse.suits,
+        on_sparse.suffices,
+        rival=Solver("sparse", kernel.fit_kernel, kernel.refusal, description="a product kernel"),
+        wants_rival=on_sparse.wants_rival,
+    ),
     Solver("banded", banded.fit_banded, banded.refusal),
 )
 NAMES = tuple(sorted(solver.name for solver in TABLE))

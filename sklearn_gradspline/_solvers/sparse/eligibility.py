@@ -15,6 +15,9 @@ _USEFUL_CELLS = 4
 _OUT_OF_REACH = 100
 # A dispersion above this, by absolute errors, may mean that terms are missing.
 _POOR_DISPERSION = 1.2
+# A product kernel is tried beyond this dispersion, or without absolute errors if the residuals
+# exceed this share of the RMS slope. Below these, it was never seen to win.
+_RIVAL_DISPERSION, _RIVAL_RESIDUALS = 1.3, 0.003
 
 
 def refusal(obs: Observations, plan: Plan) -> str | None:
@@ -38,3 +41,14 @@ def suffices(fit: Fit) -> bool:
     absolute = [group.absolute for group in fit.obs.groups]
     structured = fit.periodogram is not None and fit.periodogram.structured
     return not structured and bool(np.all(fit.dispersions[absolute] < _POOR_DISPERSION))
+
+
+def wants_rival(fit: Fit) -> bool:
+    """Return whether a first fit leaves residuals that no stated error explains."""
+    obs = fit.obs
+    shares = 1 / (fit.scales * obs.mean_weights * obs.signal)
+    return any(
+        phi > _RIVAL_DISPERSION if group.absolute else share > _RIVAL_RESIDUALS**2
+        for group, phi, share in zip(obs.groups, fit.dispersions, shares, strict=True)
+        if group.measures_slopes
+    )

@@ -131,6 +131,11 @@ class Evidence:
         return Solved(pulls.sum(axis=1), root, log_det, chi2, pulls, edf, leverages)
 
 
+def constant_spread(obs: Observations) -> float:
+    """Return the prior's standard deviation of the constant, or 0 if no values fix it."""
+    return float(_CONSTANT * np.sqrt(obs.signal) * obs.has_values)
+
+
 def works_among_observations(obs: Observations, size: int) -> bool:
     """Whether so many terms are better fitted in the space of the observations."""
     return obs.count < _DUAL_SHARE * size and obs.deviations is None
@@ -165,7 +170,7 @@ class Iterate:
         self.scales, self.prior = np.exp(log_scales), evidence.prior.at(own)
         logs = np.clip(evidence.features @ own, -2 * _RANGE, _RANGE)
         spreads = np.exp((self.prior.unit + logs) / 2)
-        spreads[0] = _CONSTANT * np.sqrt(obs.signal) * obs.has_values
+        spreads[0] = constant_spread(obs)
         self.solved = solved = evidence.solve(self.scales, spreads)
         self.posterior = Dense(self.space, spreads, solved.root, evidence.dual)
         self.coef = spreads * solved.w

@@ -8,9 +8,8 @@ import numpy as np
 
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
-from ..._runtime.findings import Finding, finding
+from ..._runtime.findings import Finding
 from ..._spline.axis import Axis
-from ..._spline.functionals import Derivative, Difference
 from ..._spline.modes import Modes
 from ..._spline.sparse_space import SparseSpace
 from ..._typing import Array, Index
@@ -34,6 +33,7 @@ from .left_out import LeftOut
 from .monotonic import make_monotonic
 from .normals import normals
 from .prior import ranks_of
+from .vagueness import too_few_points
 
 _GROWTH = 2  # in the number of terms, from one stage to the next
 _IMPROVEMENT = 0.1  # in the score for each effective degree of freedom: less, and growth stops
@@ -56,7 +56,6 @@ _WORTHWHILE = 1.2
 _EXACT_WORK, _DRAWS, _HIGH_LEVERAGE = 2e10, 48, 0.2
 # A sweep tries these multiples of the fewest nodes that hold the surface.
 _SWEEP_FACTORS = (0.7, 1.0, 1.4, 2.0)
-_VAGUE = 0.3  # of the surface's spread: an error from which the user is warned
 
 
 def fit_sparse(obs: Observations, plan: Plan) -> "SparseFit":
@@ -321,18 +320,4 @@ class SparseFit(Fit):
 
     def findings(self) -> list[Finding]:
         """Say if the points are too few to show the surface."""
-        D, n = self.obs.U.shape
-        rows = np.random.default_rng(0).integers(n, size=(2, D, 64))
-        ends = np.take_along_axis(np.sort(self.obs.U)[None], rows, 2)  # spread as the data are
-        steps = Difference(Derivative.along(ends[0]), Derivative.along(ends[1]))
-        variance = np.mean([source.variance(steps) for source in self.uncertainty()], axis=1).sum()
-        share = np.sqrt(
-            variance / (np.mean(steps.apply(self.space, self.coef) ** 2) + variance + 1e-300)
-        )
-        message = (
-            f"{n} points are too few, or too noisy, to show a surface of {D} axes: its error is "
-            f"{share:.0%} of its spread. Add points, or drop axes that feature_importances_ "
-            "finds idle."
-        )
-        found = [finding("too_few_points", message, error_share=float(share))]
-        return (found if share > _VAGUE else []) + disagreement_with_paths(self)
+        return too_few_points(self) + disagreement_with_paths(self)

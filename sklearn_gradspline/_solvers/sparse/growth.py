@@ -80,12 +80,17 @@ def first_stage(obs: Observations, plan: Plan) -> Stage:
     prior = Prior.first_guess(
         np.array([np.mean(sample.slopes_along(d) ** 2) or obs.signal for d in range(D)])
     )
-    rough = 1 / (_FIRST_NOISE**2 * obs.signal * obs.mean_weights)
-    scales = np.where([g.level == "exact" for g in obs.groups], PRECISION * rough, rough)
+    scales = first_scales(obs)
     best = _stage(sample, bases, prior, scales, _PILOT_TERMS[0], np.zeros((0, D), dtype=np.int16))
     for size in _PILOT_TERMS[1:]:
         best = grown(best, sample, plan, size, best.best.scales)
     return _with_ridges(best, plan, obs.U)
+
+
+def first_scales(obs: Observations) -> Array:
+    """Return noise scales to start from, which leave room for lack of fit."""
+    rough = 1 / (_FIRST_NOISE**2 * obs.signal * obs.mean_weights)
+    return np.where([g.level == "exact" for g in obs.groups], PRECISION * rough, rough)
 
 
 def _axis(obs: Observations, plan: Plan, d: int, count: int) -> Axis:

@@ -24,7 +24,7 @@ _MOST_TAIL = 30.0
 # The prior cannot know of detail beyond a gap in the spectrum, and on many axes no curl rules it
 # out. So the terms add at least this much χ² for each degree of freedom of the fit. That about
 # doubles the error bar where the residuals are all noise that no stated error explains.
-_UNSEEN = 5.0
+UNSEEN = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,5 +70,5 @@ class LeftOut:
         # q times the earlier, take the rest to go on as a geometric series.
         earlier, later = (half.sum() for half in np.array_split(self.ratios, 2))
         tail = min(1 / max(1 - later / (earlier + 1e-300), 1e-300), _MOST_TAIL)
-        expected = max(tail * earlier, _UNSEEN * float(self.fitted.solved.edf.sum()))
+        expected = max(tail * earlier, UNSEEN * float(self.fitted.solved.edf.sum()))
         return Truncation(np.inf, float(min(expected / obs.count, 1.0)))
