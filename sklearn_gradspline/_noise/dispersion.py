@@ -13,6 +13,7 @@ import numpy as np
 from .._inputs.domain import ROUNDING, Domain
 from .._observations.observations import Observations
 from .._runtime.findings import DOUBTFUL, Finding, finding
+from .._solvers.as_stated import as_stated
 from .._solvers.protocol import Fit
 from .leave_one_out import LeaveOneOut
 from .term import NoiseTerm, Proposal, Solve
@@ -72,10 +73,7 @@ class Dispersion(NoiseTerm):
         least_rise = (phi - 1 - np.log(phi)) * (obs.count - _ABSORBED * fit.space.size)
         if self.hypothesis(fit) and least_rise <= _HOPELESS:
             stated = replace(noise, dispersion=replace(self, may_widen=False))
-            # Only the levels change, so the solver can keep the sums that it has made.
-            levels = ["stated" if group.absolute else group.level for group in fit.obs.groups]
-            refit = fit.reweighted(fit.obs.with_levels(levels))
-            yield Proposal("errors as stated", stated, refit, iterates=False)
+            yield Proposal("errors as stated", stated, as_stated(fit), iterates=False)
 
     def findings(self, fit: Fit, domain: Domain) -> list[Finding]:
         """Say by how much the errors of the slopes, and of any values, were widened."""

@@ -74,11 +74,11 @@ class Fit(ABC):
     A fit never changes. The methods that improve it return a new one.
     """
 
-    solver: ClassVar[str]  #: The name of the solver, as `solver_` reports it.
+    solver: str  #: The name of the solver, as `solver_` reports it.
     #: The smallest outlier weight that the solver accepts, as a share of the nominal weight.
-    least_weight: ClassVar[float] = 1e-4
+    least_weight: float = 1e-4
     #: Whether the smoothing varies from place to place, so that it can give way to a single point.
-    adapts_locally: ClassVar[bool] = False
+    adapts_locally: bool = False
     #: Whether the criterion is the likelihood of every observation, so that it can judge each.
     has_full_likelihood: ClassVar[bool] = True
 
@@ -163,6 +163,11 @@ class Fit(ABC):
     @property
     def costly(self) -> bool:
         """Whether another fit takes seconds, so that the noise is to be updated fewer times."""
+        return False
+
+    @property
+    def scales_with_noise(self) -> bool:
+        """Whether the criterion and all errors follow from one common factor on the variances."""
         return False
 
     @abstractmethod

@@ -87,11 +87,3 @@ def along_each(matrices: Iterable[Matrix], tensor: Array) -> Array:
         if matrix is not None:
             tensor = along(matrix, tensor, axis)
     return tensor
-
-
-def row_products(tables: Iterable[Array], m: int) -> Array:
-    """Return every product of one row from each (k, m) table. The last table's row runs fastest."""
-    products = np.ones((1, m))
-    for table in tables:
-        products = (products[:, None] * table).reshape(-1, m)
-    return products

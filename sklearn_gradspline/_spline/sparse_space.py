@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
-from math import prod
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,17 +10,14 @@ from scipy.stats import qmc
 
 from .._typing import Array, Index, Orders
 from .axis import gauss_points
-from .matrices import along_each, row_products, rows_matrix
+from .matrices import along_each, rows_matrix
 from .modes import Modes
+from .products import Bilinear, Block, Products
 from .space import Space
 
-#: The numbers of some terms, and their (terms, m) values.
-Block = tuple[Index, Array]
-
 _FEWEST_ROWS, _CHUNK_FLOATS, _CACHED_FLOATS = 128, 2**22, 2**17
-# BLAS gets through this many entries of a full tensor in the time that one scattered term takes.
-_TENSOR_ADVANTAGE = 40
-_TENSOR_ROWS = 512
+# From this many points on, it is worth asking whether a bilinear form is faster.
+_BILINEAR_ROWS = 512
 _SOBOL_POINTS = 2**15  # for the integral of a ridge, which is then good to about 1e-4
 
 
@@ -40,7 +36,7 @@ class SparseSpace(Space):
             b.first(top + 1) for b, top in zip(bases, terms.max(axis=0), strict=True)
         ]
         self._starts = np.cumsum([0, *map(len, self.used_bases)])
-        self._recipes: dict[Orders, tuple[Index, list[Index]]] = {}
+        self._products = Products(terms, self._starts)
 
     @cached_property
     def directions(self) -> Array:
@@ -83,36 +79,41 @@ class SparseSpace(Space):
         """Whether `evaluate` is the fastest way to these splines at m points."""
         return not sparse.issparse(coef)
 
-    def blocks(self, U: Array, derivatives: Sequence[Orders]) -> Iterator[Block]:
+    def _table(self, U: Array, partials: Sequence[Orders]) -> Array:
+        """Return the modes at (D, m) points, with the derivatives that some partials need."""
+        highest, starts = np.max(partials, axis=0), self._starts
+        table = np.empty((starts[-1] * (1 + highest.max()), U.shape[1]))
+        for e, basis in enumerate(self.used_bases):
+            z = basis.coordinate(U)
+            for nu in range(1 + highest[e]):
+                table[nu * starts[-1] :][starts[e] : starts[e + 1]] = basis.at(z, nu)
+        return table
+
+    def blocks(self, U: Array, partials: Sequence[Orders]) -> Iterator[Block]:
         """Yield the terms' partial derivatives at (D, m) points. Orders run over the bases."""
-        coordinates = [basis.coordinate(U) for basis in self.used_bases]
-        tables = [
-            basis.at(z, nu)
-            for nu in range(1 + max(map(max, derivatives)))
-            for basis, z in zip(self.used_bases, coordinates, strict=True)
-        ]
-        table = np.ascontiguousarray(np.vstack(tables))
-        return (self._products(table, orders) for orders in derivatives)
+        table = self._table(U, partials)
+        return (self._products.block(table, orders) for orders in partials)
 
-    def _products(self, table: Array, orders: Orders) -> Block:
-        if orders not in self._recipes:
-            self._recipes[orders] = self._recipe(np.array(orders))
-        columns, (first, *others) = self._recipes[orders]
-        values = table[first]
-        for rows in others:
-            values[: len(rows)] *= table[rows]
-        return columns, values
+    @cached_property
+    def _bilinear(self) -> Bilinear | None:
+        """The terms split between axes and ridges, or else in the middle, if that saves work."""
+        D = len(self.axes)
+        split = Bilinear(self.terms, self._starts, D if len(self.bases) > D else D // 2)
+        return split if split.work < self._products.work else None
 
-    def _recipe(self, orders: Index) -> tuple[Index, list[Index]]:
-        """Return the terms that survive a derivative, longest first, and their factors' rows."""
-        columns = np.flatnonzero(np.all(self.terms[:, orders > 0] > 0, axis=1))
-        lengths = np.count_nonzero(self.terms[columns], axis=1)
-        columns = columns[np.argsort(-lengths, kind="stable")]
-        terms = self.terms[columns]
-        rows = terms + self._starts[:-1] + orders * self._starts[-1]
-        rows = np.take_along_axis(rows, np.argsort(terms == 0, axis=1, kind="stable"), axis=1)
-        counts = [len(terms), *(np.sum(lengths > q) for q in range(1, lengths.max(initial=0)))]
-        return columns, [rows[:count, q] for q, count in enumerate(counts)]
+    def partials(self, coef: Array, U: Array, partials: Sequence[Orders]) -> Array:
+        """Return the (partials, m, ...) partial derivatives of (size, ...) splines."""
+        m = U.shape[1]
+        result = np.empty((len(partials), m, *coef.shape[1:]))
+        if coef.ndim == 1 and m >= _BILINEAR_ROWS and self._bilinear is not None:
+            matrix = self._bilinear.matrix(coef)
+            for rows in (slice(i, i + _BILINEAR_ROWS) for i in range(0, m, _BILINEAR_ROWS)):
+                table = self._table(U[:, rows], partials)
+                result[:, rows] = self._bilinear.sums(table, matrix, partials)
+            return result
+        for rows in self.row_chunks(m):
+            result[:, rows] = self._products.sums(self._table(U[:, rows], partials), coef, partials)
+        return result
 
     def _chain_rule(self, orders: Orders) -> dict[Orders, float]:
         """Write a derivative along the axes as a sum of partial derivatives."""
@@ -126,43 +127,12 @@ class SparseSpace(Space):
 
     def evaluate(self, coef: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
         """Evaluate derivatives of (size, ...) splines at (D, m) points: (derivatives, m, ...)."""
-        if coef.ndim == 1 and self._is_nearly_full(U.shape[1]):
-            return self._evaluate_as_tensor(coef, U, derivatives)
         rules = list(map(self._chain_rule, derivatives))
         partials = list(dict.fromkeys(own for rule in rules for own in rule))
         weights = np.array([[rule.get(own, 0.0) for own in partials] for rule in rules])
-        result = np.empty((len(derivatives), U.shape[1], *coef.shape[1:]))
-        for rows in self.row_chunks(U.shape[1]):
-            parts = [values.T @ coef[which] for which, values in self.blocks(U[:, rows], partials)]
-            result[:, rows] = np.tensordot(weights, parts, 1)
-        return result
-
-    def _is_nearly_full(self, m: int) -> bool:
-        """Return whether m points are evaluated faster through the tensor of all products."""
-        full = prod(map(len, self.used_bases))
-        plain = len(self.bases) == len(self.axes)
-        return plain and m >= _FEWEST_ROWS and full < _TENSOR_ADVANTAGE * self.size
-
-    def _evaluate_as_tensor(self, coef: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
-        """Evaluate one spline as a matrix between the products on each half of the axes."""
-        shape, middle = list(map(len, self.used_bases)), (len(U) + 1) // 2
-        tensor = np.zeros(shape)
-        np.add.at(tensor, tuple(self.terms.T), coef)
-        matrix = tensor.reshape(prod(shape[:middle]), -1).T
-        result = np.empty((len(derivatives), U.shape[1]))
-        for begin in range(0, U.shape[1], _TENSOR_ROWS):
-            rows = slice(begin, begin + _TENSOR_ROWS)
-            m = U[:, rows].shape[1]
-            wanted = {pair for orders in derivatives for pair in enumerate(orders)}
-            tables = {(d, nu): self.used_bases[d].at(U[d, rows], nu) for d, nu in wanted}
-            over_first_half = {
-                orders: matrix @ row_products((tables[pair] for pair in enumerate(orders)), m)
-                for orders in {orders[:middle] for orders in derivatives}
-            }
-            for k, orders in enumerate(derivatives):
-                rest = row_products((tables[p] for p in enumerate(orders[middle:], middle)), m)
-                result[k, rows] = np.einsum("ti,ti->i", over_first_half[orders[:middle]], rest)
-        return result
+        if np.array_equal(weights, np.eye(len(rules))):
+            return self.partials(coef, U, partials)
+        return np.tensordot(weights, self.partials(coef, U, partials), 1)
 
     def design(self, U: Array, orders: Orders, factor: Array | float = 1.0) -> sparse.csr_array:
         """Return the (m, size) matrix of one derivative at (D, m) points, times `factor`."""

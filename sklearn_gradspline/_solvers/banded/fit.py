@@ -171,6 +171,11 @@ class BandedFit(Fit):
         """Whether another fit takes seconds."""
         return self.space.layout.cost.work > _COSTLY_WORK
 
+    @property
+    def scales_with_noise(self) -> bool:
+        """True if the smoothing is tuned."""
+        return self.plan.chooses_smoothing and isinstance(self.best, Iterate)
+
     def _threads(self) -> AbstractContextManager[None]:
         return one_blas_thread(self.space.layout.cost.small)
 

@@ -12,7 +12,8 @@ from ..._observations.observations import Observations
 from ..._observations.probes import Probes
 from ..._spline.functionals import orders_along
 from ..._spline.modes import Modes
-from ..._spline.sparse_space import Block, SparseSpace
+from ..._spline.products import Block
+from ..._spline.sparse_space import SparseSpace
 from ..._typing import Array, Mask
 
 _FEWEST_ROWS, _CHUNK_FLOATS = 256, 2**17  # fewer points at a time would starve BLAS

@@ -157,6 +157,11 @@ class SparseFit(Fit):
         return self.obs.count * self.space.size**2 > _COSTLY_WORK
 
     @property
+    def scales_with_noise(self) -> bool:
+        """True, since the prior's size is tuned."""
+        return True
+
+    @property
     def _on_all_points(self) -> bool:
         return self.obs.U.shape[1] == self.first.U.shape[1]
 
@@ -243,6 +248,17 @@ class SparseFit(Fit):
         """Return the (channels, rows) variances of the fitted observations."""
         if (known := self._best.fitted_variances()) is not None:
             return known[:, rows]
+        missing = rows[np.isnan(self._variances[0, rows])]
+        if len(missing):
+            self._variances[:, missing] = self._new_variances(missing)
+        return self._variances[:, rows]
+
+    @cached_property
+    def _variances(self) -> Array:
+        """The variances of the fitted observations that have been worked out, and NaN elsewhere."""
+        return np.full(self.obs.targets.shape, np.nan)
+
+    def _new_variances(self, rows: Index) -> Array:
         if len(rows) * len(self.obs.targets) * self.space.size**2 < _EXACT_WORK:
             return self._exact_variances(rows)
         draws = self._best.posterior.draw(np.random.default_rng(0), _DRAWS)

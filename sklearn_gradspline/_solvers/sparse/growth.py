@@ -41,7 +41,7 @@ _TUNING_WORK, _FEWEST_STEPS = 4e9, 2
 _RIDGE_STAGES, _HOPELESS = 2, 0.1
 # The most terms: for the cost of one pass over the data, and of the algebra among the terms or
 # among few observations.
-_PASS_WORK, _USUAL_TERMS, _MOST_TERMS, _DUAL_WORK, _MOST_DUAL = 4e10, 1200, 2400, 2e9, 5000
+_PASS_WORK, _USUAL_TERMS, _MOST_TERMS, _DUAL_WORK, _MOST_DUAL = 3e10, 1200, 2400, 2e9, 5000
 _MOST_BY_MOMENTS = 3200
 _TERMS_PER_OBSERVATION, _TERMS_PER_DEGREE = 0.25, 2.0  # the last: of freedom
 _STRETCH = 2.5  # times the terms that a pass affords, if the data fix most of them

@@ -8,7 +8,8 @@ from scipy.linalg import blas
 
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
-from ..._spline.sparse_space import Block, SparseSpace
+from ..._spline.products import Block
+from ..._spline.sparse_space import SparseSpace
 from ..._typing import Array, Index, Mask
 from .design import chunks, pair_counts, whitened
 from .moments import normal_equations, work_by_moments

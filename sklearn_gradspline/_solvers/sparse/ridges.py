@@ -20,7 +20,9 @@ _LEAST_SHARE = 0.02  # of the gradients' variance, along a direction that is tri
 _ALIGNED = 0.999  # the cosine with an axis, from which a direction adds nothing
 _REACH = 3.5  # standard deviations of a ridge coordinate over the box, which its nodes cover
 _LONGEST_TURN = 0.25  # radians, in one step
-_MOST_POINTS = 4000
+# On more points than the first number, the ridges no longer turn. A sample of the second then
+# tells how sure their directions are.
+_MOST_POINTS, _SAMPLE_POINTS = 4000, 1200
 _DOUBT_TERMS = 40  # that stand for the slope along a ridge
 
 
@@ -66,7 +68,9 @@ class Turns:
     def of(cls, best: Iterate) -> "Turns":
         """Linearise the fit in the directions."""
         space, D = best.space, len(best.space.axes)
-        obs, ridges = best.obs.thinned(_MOST_POINTS), space.directions[D:]
+        obs, ridges = best.obs, space.directions[D:]
+        if obs.U.shape[1] > _MOST_POINTS:
+            obs = obs.thinned(_SAMPLE_POINTS)
         changes = np.concatenate([_response(best, obs, e) for e in range(D, len(space.bases))], 2)
         forces = obs.weigh(changes, best.scales)
         share = best.obs.U.shape[1] / obs.U.shape[1]
@@ -134,12 +138,10 @@ def _slope_along(best: Iterate, e: int, count: int) -> tuple[SparseSpace, Array]
 
 def _response(best: Iterate, obs: Observations, e: int) -> Array:
     """Return the (channels, n, D) changes of the fitted observations with ridge e's direction."""
-    space, (D, n) = best.space, obs.U.shape
+    space, D = best.space, len(obs.U)
     E = len(space.bases)
     partials = [orders_along(E, e, f) for f in range(E + 1)]
-    table = np.empty((E + 1, n))
-    for rows in space.row_chunks(n):
-        table[:, rows] = [best.coef[t] @ v for t, v in space.blocks(obs.U[:, rows], partials)]
+    table = space.partials(best.coef, obs.U, partials)
     mix = mix_of(obs.probes, space)
     changes = (mix @ table[: mix.shape[2]].T[..., None]) * (obs.U.T - 0.5)[:, None]
     changes += mix[..., :D] * table[-1][:, None, None]
