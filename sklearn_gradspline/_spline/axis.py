@@ -13,9 +13,9 @@ from .cells import bernstein
 from .kind import AxisKind
 from .matrices import Matrix, as_dense, quick_rows, rows_matrix
 
-# The derivatives that vanish at the left and right ends of a natural spline, by degree.
-# Degree 4 is the paper's Appendix A.
-_NATURAL = {1: ((), ()), 3: ((2,), (2,)), 4: ((2, 3), (3,)), 5: ((3, 4), (3, 4))}
+#: The derivatives that vanish at the left and right ends of a natural spline, by degree.
+#: Degree 4 is the paper's Appendix A.
+NATURAL = {1: ((), ()), 3: ((2,), (2,)), 4: ((2, 3), (3,)), 5: ((3, 4), (3, 4))}
 
 
 _TOUCHING = 1e-9  # a footprint that ends this near a node may cross it by rounding
@@ -122,7 +122,7 @@ class Axis:
         if kind.boundary == "natural":
             row, column, weight = self._eliminate_ends()
             width = min(width, self.size)
-            first = np.clip(first - len(_NATURAL[k][0]), 0, self.size - width)
+            first = np.clip(first - len(NATURAL[k][0]), 0, self.size - width)
         self._expansion = (weight, (row, column % self.size))
 
         # Functions `width` apart never share a cell, so one spline with `width` components
@@ -142,7 +142,7 @@ class Axis:
     def _eliminate_ends(self) -> tuple[Index, Index, Array]:
         """Solve the natural end conditions for the outermost B-spline coefficients."""
         k, total = self.piece_degree, self._n_plain
-        left, right = _NATURAL[k]
+        left, right = NATURAL[k]
         kept = np.arange(len(left), total - len(right))
         if k == 1:
             return kept, kept, np.ones(total)

@@ -12,19 +12,18 @@ by the factor of H, solve all the refits together in a few steps.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache
+from math import prod
 
 import numpy as np
 
 from ..._runtime.limits import require_memory
 from ..._runtime.threads import one_blas_thread
-from ..._spline.axis import Axis, gauss_points
-from ..._spline.matrices import dense_rows
+from ..._spline.matrices import along
 from ..._spline.space import Space
 from ..._typing import Array, Mask
-from ..placement import NODE_MOVE
 from ..protocol import Refits
 from .assembly import Assembler, normals
+from .moved_nodes import all_nodes, embeddings, moved_nodes
 from .problem import Problem, Solution
 
 # This many fits are in memory at once: the original, a refit, and their moments.
@@ -33,7 +32,7 @@ _FITS_IN_MEMORY = 3
 _TOLERANCE = 1e-7
 # One that has not after this many steps is nearly undetermined, and is factorised on its own.
 _MOST_STEPS = 30
-# The maps E_j are dense, so an axis with more functions than this is refitted node by node.
+# The maps E_j come from dense algebra, so an axis with more functions than this is refitted node by node.
 _LONGEST_AXIS = 120
 
 
@@ -44,7 +43,7 @@ def with_moved_nodes(solution: Solution, d: int) -> tuple[list[Refits], Iterator
     """
     space = solution.space
     require_memory(_FITS_IN_MEMORY * space.layout.cost.floats, "The instability", "Use fewer nodes")
-    variants = _moved_nodes(space.axes[d])
+    variants = moved_nodes(space.axes[d])
     # A penalty changes with the nodes, and so is not a part of G.
     if solution.penalty is not None or space.shape[d] > _LONGEST_AXIS:
         return [], one_by_one(solution, d, variants)
@@ -63,10 +62,10 @@ def one_by_one(
 ) -> Iterator[Solution]:
     """Factorise a refit for each set of nodes on axis d. One pass over the data serves them all."""
     obs, space = solution.obs, solution.space
-    variants = _moved_nodes(space.axes[d]) if variants is None else variants
+    variants = moved_nodes(space.axes[d]) if variants is None else variants
     if not variants:
         return
-    assembler = Assembler(obs, space, d, _all_nodes(space.axes[d], variants))
+    assembler = Assembler(obs, space, d, all_nodes(space.axes[d], variants))
     for moved in variants:
         other = space.with_nodes(d, moved)
         with one_blas_thread(space.layout.cost.small):
@@ -74,68 +73,30 @@ def one_by_one(
         yield refit
 
 
-def _moved_nodes(axis: Axis) -> list[Array]:
-    """Return the axis's nodes once for each that may move, with that one moved to the right."""
-    nodes = axis.nodes
-    step = NODE_MOVE * (nodes[-1] - nodes[0]) / len(nodes)
-    room = np.diff(nodes, append=np.inf)
-    # A node that would reach the next one stops half-way.
-    shifts = np.diag(np.where(step < room * (1 - 1e-6), step, room / 2))
-    # A kink belongs to the surface, so it stays. The two ends of a periodic axis are one node.
-    movable = np.r_[~axis.kinked, not axis.kind.periodic]
-    if axis.kind.periodic:
-        shifts[0, -1] = shifts[0, 0]
-    return list(nodes + shifts[movable])
-
-
-def _all_nodes(axis: Axis, variants: list[Array]) -> Array:
-    return np.unique(np.clip([axis.nodes, *variants], axis.nodes[0], axis.nodes[-1]))
-
-
-@lru_cache(maxsize=8)
-def _embeddings(axis: Axis) -> tuple[Axis, Array, Array, Array]:
-    """Return the fine axis, the original's E, and the (J, fine, size) E_j of the refits.
-
-    The last result holds the (J, size, fine) least-squares inverses of the E_j.
-    """
-    variants = _moved_nodes(axis)
-    ends = "periodic" if axis.kind.periodic else "free"
-    kind = replace(axis.kind, degree=axis.piece_degree, boundary=ends)
-    fine = Axis(_all_nodes(axis, variants), kind)
-    points = gauss_points(fine.nodes, max(axis.piece_degree, 2))[0]
-    design = dense_rows(*fine.local(points), fine.size)
-    to_fine = np.linalg.solve(design.T @ design, design.T)
-    axes = [axis, *(Axis(nodes, axis.kind) for nodes in variants)]
-    maps = np.array([to_fine @ dense_rows(*each.local(points), axis.size) for each in axes])
-    transposed = maps[1:].swapaxes(1, 2)
-    return fine, maps[0], maps[1:], np.linalg.inv(transposed @ maps[1:]) @ transposed
-
-
 def _together(solution: Solution, d: int) -> tuple[Space, Array, Mask]:
     """Return the fine space, the (size, J) refits in it, and which of them have converged."""
     space = solution.space
-    fine_axis, original, maps, inverses = _embeddings(space.axes[d])
-    fine = Space([fine_axis if e == d else axis for e, axis in enumerate(space.axes)])
-    before = int(np.prod(space.shape[:d]))
+    maps = embeddings(space.axes[d])
+    fine = Space([maps.fine if e == d else axis for e, axis in enumerate(space.axes)])
+    before, after = prod(space.shape[:d]), prod(space.shape[d + 1 :])
 
-    def each(matrices: Array, columns: Array) -> Array:
-        """Multiply axis d of each column by its own matrix."""
-        tensors = columns.T.reshape(len(matrices), before, matrices.shape[2], -1)
-        if tensors.shape[3] == 1:
-            return (tensors[..., 0] @ matrices.swapaxes(1, 2)).reshape(len(matrices), -1).T
-        return (matrices[:, None] @ tensors).reshape(len(matrices), -1).T
+    def to_fine(columns: Array) -> Array:
+        return maps.apply(columns.reshape(before, -1, after, maps.count)).reshape(fine.size, -1)
+
+    def from_fine(columns: Array) -> Array:
+        tensor = columns.reshape(before, -1, after, maps.count)
+        return maps.apply_transpose(tensor).reshape(space.size, -1)
 
     # Each refit starts from its spline that is nearest to the original fit.
-    fitted = each(original[None], solution.coef[:, None])
-    start = each(maps, each(inverses, np.repeat(fitted, len(maps), axis=1)))
+    fitted = along(maps.original, solution.coef.reshape(space.shape), d).reshape(-1, 1)
+    start = to_fine(np.repeat(solution.coef[:, None], maps.count, axis=1))
     times_gram, unexplained = _fine_equations(solution, fine)
-    transposed = maps.swapaxes(1, 2)
     steps, converged = _conjugate_gradients(
-        lambda columns: each(transposed, times_gram(each(maps, columns))),
-        each(transposed, unexplained[:, None] - times_gram(start - fitted)),
+        lambda columns: from_fine(times_gram(to_fine(columns))),
+        from_fine(unexplained[:, None] - times_gram(start - fitted)),
         solution.factor.solve,
     )
-    return fine, start + each(maps, steps), converged
+    return fine, start + to_fine(steps), converged
 
 
 def _fine_equations(solution: Solution, fine: Space) -> tuple[Callable[[Array], Array], Array]:
