@@ -7,6 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PPoly
 from scipy.optimize import nnls
 from scipy.sparse import csgraph
+from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist, squareform
 
 from .._inputs.domain import Domain
@@ -65,6 +66,8 @@ def path_order(U: Array, zigzags: bool = False) -> Index | None:
     D, n = U.shape
     if D == 1 or not _FEWEST_POINTS <= n <= _MOST_POINTS:
         return None
+    if _branches(U):
+        return None
     tree = csgraph.minimum_spanning_tree(squareform(pdist(U.T) + 1e-6))
     degrees = np.diff((tree + tree.T).indptr)
     if degrees.max() > 2:
@@ -75,6 +78,13 @@ def path_order(U: Array, zigzags: bool = False) -> Index | None:
     if not np.diff(U[:, order]).any(axis=0).all():
         return None
     return order if zigzags or np.mean(_turns(U[:, order]) > _STRAIGHT) >= _MOSTLY else None
+
+
+def _branches(U: Array) -> bool:
+    """Return whether the links to nearest neighbours fork. A spanning tree holds them all."""
+    nearest = KDTree(U.T).query(U.T, [2])[1][:, 0]
+    one_way = nearest[nearest] != np.arange(len(nearest))
+    return bool(np.bincount(nearest[one_way]).max(initial=0) > 1)
 
 
 def _headings(U: Array) -> Array:

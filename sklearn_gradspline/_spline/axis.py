@@ -25,6 +25,8 @@ _SLIVER = 0.3  # of a cell: a node that is closer to a kink gives way to it
 # Fits return to the same few sets of nodes again and again. So this many axes are remembered, with
 # all that has been worked out on them, if they have at most so many nodes.
 _REMEMBERED, _MOST_REMEMBERED_NODES = 48, 130
+# So are this many of their maps to the polynomials in each cell, which take the most room.
+_REMEMBERED_MAPS = 96
 
 
 def axis_on(nodes: Array, kind: AxisKind) -> "Axis":
@@ -98,7 +100,6 @@ class Axis:
         self.piece_degree = k = kind.piece_degree(len(nodes))
         self.n_cells = len(nodes) - 1
         self.widths: Array = nodes[1:] - nodes[:-1]
-        self._known_maps: dict[tuple[object, ...], Matrix] = {}
 
         #: Whether each cell begins at a kink. A knot repeated k times lets the slope jump.
         self.kinked = (
@@ -261,50 +262,56 @@ class Axis:
         values, members = self.local(points)
         return np.bincount(members.ravel(), (values * weights[:, None]).ravel(), self.size)
 
-    def _pieces(self, grid: Array, nu: int) -> tuple[Array, Index]:
-        """Return Bernstein coefficients (cells, degree + 1, w) and function numbers (cells, w)."""
-        count = self.piece_degree + 1
-        values, members = self.local(gauss_points(grid, count)[0], nu)
-        pieces = _interpolator(self.piece_degree) @ values.reshape(len(grid) - 1, count, -1)
-        return pieces, members[count // 2 :: count]
-
     def piece_map(self, grid: Array, nu: int) -> Matrix:
         """Map coefficients to the Bernstein coefficients of the nu-th derivative in each cell.
 
         `grid` must hold every node that lies inside it.
         """
-
-        def build() -> Matrix:
-            return _per_cell(*self._pieces(grid, nu), self.size)
-
-        return self._kept(grid, ("pieces", nu), build)
+        if grid is self.nodes:
+            return _on_own_nodes(_piece_map, self, nu)
+        return _piece_map(self, grid, nu)
 
     def product_map(self, grid: Array, a: int, b: int, diagonal: bool = False) -> Matrix:
         """Map a matrix M to the Bernstein coefficients of Σ M_ij φ_i^(a) φ_j^(b) in each cell.
 
         M is a vector over the pairs, or over the functions if it is `diagonal`.
         """
+        if grid is self.nodes:
+            return _on_own_nodes(_product_map, self, a, b, diagonal)
+        return _product_map(self, grid, a, b, diagonal)
 
-        def build() -> Matrix:
-            left, members = self._pieces(grid, a)
-            right = left if a == b else self._pieces(grid, b)[0]
-            cells, count, width = left.shape
-            if diagonal:
-                squares = (left[:, :, None] * right[:, None]).reshape(cells, count**2, width)
-                return _per_cell(_convolution(self.piece_degree) @ squares, members, self.size)
-            outer = left[:, :, None, :, None] * right[:, None, :, None, :]
-            products = _convolution(self.piece_degree) @ outer.reshape(cells, count**2, width**2)
-            return _per_cell(products, self.pair_numbers(members), len(self.pairs[0]))
+    def __reduce__(self) -> tuple[type["Axis"], tuple[Array, AxisKind]]:
+        # A worker sends back only what defines an axis, and not what it has worked out on it.
+        return Axis, (self.nodes, self.kind)
 
-        return self._kept(grid, ("products", a, b, diagonal), build)
 
-    def _kept(self, grid: Array, key: tuple[object, ...], build: Callable[[], Matrix]) -> Matrix:
-        """Build a map, or return the one that was built before if it is on the axis's own nodes."""
-        if grid is not self.nodes:
-            return build()
-        if key not in self._known_maps:
-            self._known_maps[key] = build()
-        return self._known_maps[key]
+@lru_cache(maxsize=_REMEMBERED_MAPS)
+def _on_own_nodes(build: Callable[..., Matrix], axis: Axis, *options: int) -> Matrix:
+    return build(axis, axis.nodes, *options)
+
+
+def _pieces(axis: Axis, grid: Array, nu: int) -> tuple[Array, Index]:
+    """Return Bernstein coefficients (cells, degree + 1, w) and function numbers (cells, w)."""
+    count = axis.piece_degree + 1
+    values, members = axis.local(gauss_points(grid, count)[0], nu)
+    pieces = _interpolator(axis.piece_degree) @ values.reshape(len(grid) - 1, count, -1)
+    return pieces, members[count // 2 :: count]
+
+
+def _piece_map(axis: Axis, grid: Array, nu: int) -> Matrix:
+    return _per_cell(*_pieces(axis, grid, nu), axis.size)
+
+
+def _product_map(axis: Axis, grid: Array, a: int, b: int, diagonal: bool) -> Matrix:
+    left, members = _pieces(axis, grid, a)
+    right = left if a == b else _pieces(axis, grid, b)[0]
+    (cells, count, width), convolution = left.shape, _convolution(axis.piece_degree)
+    if diagonal:
+        squares = (left[:, :, None] * right[:, None]).reshape(cells, count**2, width)
+        return _per_cell(convolution @ squares, members, axis.size)
+    outer = left[:, :, None, :, None] * right[:, None, :, None, :]
+    products = convolution @ outer.reshape(cells, count**2, width**2)
+    return _per_cell(products, axis.pair_numbers(members), len(axis.pairs[0]))
 
 
 def _per_cell(blocks: Array, columns: Index, n_columns: int) -> Matrix:

@@ -53,7 +53,7 @@ def moments(
         merge = sparse.csr_array((np.ones(len(cell)), np.arange(len(cell)), bounds))
         for total, (degrees, columns) in zip(sums, sets, strict=True):
             bases = list(map(bernstein, places, degrees))
-            weights = np.array([column[point] for column in columns])
+            weights = np.array([_gather(column, point) for column in columns])
             weights *= real
             left, right = _outer([weights, *bases[: D // 2]]), _outer(bases[D // 2 :])
             products = (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).reshape(len(cell), -1)
@@ -84,6 +84,11 @@ def evaluate(grids: Sequence[Array], U: Array, fields: Sequence[Array]) -> Array
         for row, values in zip(out, np.einsum("tfps,pts->fts", partial, left), strict=True):
             row[point] = values
     return out
+
+
+def _gather(column: Array, points: Index) -> Array:
+    """Return ``column[points]``. `take` is faster, but would first copy a column that has gaps."""
+    return column.take(points) if column.flags.c_contiguous else column[points]
 
 
 def _outer(factors: Sequence[Array]) -> Array:
@@ -134,9 +139,9 @@ def _tiles(
         step = max(1, _BATCH_FLOATS // (size * (left + right) + left * right))
         for batch in (slice(i, i + step) for i in range(0, len(cell), step)):
             slot = start[batch, None] + np.arange(size)
-            point = order[np.minimum(slot, end[batch, None] - 1)]
+            point = order.take(np.minimum(slot, end[batch, None] - 1))
             places = []
             for grid, u, at in zip(grids, U, position, strict=True):
                 lower, upper = grid[at[batch], None], grid[at[batch] + 1, None]
-                places.append((u[point] - lower) * (1 / (upper - lower)))
+                places.append((_gather(u, point) - lower) * (1 / (upper - lower)))
             yield cell[batch], point, slot < end[batch, None], places

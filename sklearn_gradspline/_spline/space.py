@@ -188,6 +188,11 @@ class Space:
         """The shape of a stencil."""
         return tuple(len(axis.pairs[0]) for axis in self.axes)
 
+    def release_tables(self) -> None:
+        """Free the index tables that a fit has needed. They are made again on demand."""
+        for name in ("layout", "diagonal_entries", "_entries"):
+            vars(self).pop(name, None)
+
     def diagonal(self, stencil: Array) -> Array:
         """Return the diagonal of M."""
         return stencil.take(self.diagonal_entries)

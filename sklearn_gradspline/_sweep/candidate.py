@@ -64,6 +64,7 @@ def try_candidate(params: Params, job: Job) -> Outcome:
             held_out = _cross_validate({**params, "nodes": fitted.nodes}, job)
         except ValueError as error:
             return Outcome(failure=str(error))
+    fitted.surface.space.release_tables()
     light = replace(fitted, pilot=None)
     return Outcome(light, fitted.chi2, fitted.dof, unstable, held_out)
 
