@@ -38,6 +38,10 @@ _MOVED_WEIGHT = 0.1
 _TINY_WEIGHT = 1e-4
 # or if a pseudo-observation's squared standardised residual exceeds this.
 _STALE = 4.0
+# One point's exchange of densities lowers the criterion by at most this. More would mean that the
+# fit gave the point a weight that it should not have had, and then its neighbours' residuals are
+# large as well, and the same misfit would be refunded many times over.
+_MOST_REBATE = 8.0
 
 # The penalty on outliers that form a front, for each observation. It exceeds what any fit can gain,
 # and the penalty on a spline that swings, which at least has the front. Yet it is finite, so that
@@ -229,7 +233,7 @@ class Outliers(NoiseTerm):
         ratios = np.divide(used, total, out=np.ones(used.shape), where=known)
         gaussian = np.log(2 * np.pi * ratios) * known + loo.working_residuals[channels] ** 2 / used
         change = -2 * mixture.log_density(squares, 1 - old_weights) - gaussian.sum(axis=0)
-        return weights, nearby, float(change[reweighted].sum())
+        return weights, nearby, float(np.maximum(change[reweighted], -_MOST_REBATE).sum())
 
     def proposals(
         self,

@@ -14,7 +14,7 @@ from .problem import Problem, Solution, Tuning
 
 _TOLERANCE = 0.25  # in the score, where 1 is one standard deviation; looser for large fits
 _FEW_STEPS, _MOST_STEPS = 3, 30  # in one descent
-_CHEAP_WORK, _LOOSEST = 5e6, 12  # above this work the tolerance grows, up to so many times
+_CHEAP_WORK, _LOOSEST = 5e6, 40  # above this work the tolerance grows, up to so many times
 _SVD_WORK = 20  # times the cube of an axis's size
 _MOST_RESTARTS = 6
 # The change in the log of a noise scale that calls for a restart. Fixed smoothing is relative to
