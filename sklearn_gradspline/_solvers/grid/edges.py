@@ -42,14 +42,22 @@ def edge_pixels(image: Image, steps: Steps) -> Mask | None:
     return marked if marked.any() else None
 
 
+def sudden_changes(image: Image, steps: Steps, d: int) -> tuple[Mask, Array]:
+    """Mark the steps along axis d that exist, and return how far the slope jumps across each.
+
+    Only the part beyond the usual change between neighbours counts.
+    """
+    exists = np.broadcast_to(steps.weights[d] > 0, image.shape).copy()
+    np.moveaxis(exists, d, 0)[-1] &= image.sites[d].periodic
+    change = np.sqrt(sum(differences(slope, d, True) ** 2 for slope in image.slopes)) * exists
+    return exists, np.maximum(change - _STEEP * robust_spread(change), 0.0)
+
+
 def across_edges(image: Image, steps: Steps, suspects: Mask) -> Steps:
     """Trust a step less where loops fail and the slope changes fast."""
     weights = []
     for d, weight in enumerate(steps.weights):
-        exists = np.broadcast_to(weight > 0, image.shape).copy()
-        np.moveaxis(exists, d, 0)[-1] &= image.sites[d].periodic
-        change = np.sqrt(sum(differences(slope, d, True) ** 2 for slope in image.slopes)) * exists
-        doubt = np.maximum(change - _STEEP * robust_spread(change), 0.0)
+        exists, doubt = sudden_changes(image, steps, d)
         doubt *= suspects | ahead(suspects, d)
         weights.append(exists * weight * np.maximum(1 / (1 + weight * doubt**2), _LEAST_WEIGHT))
     return replace(steps, weights=weights)

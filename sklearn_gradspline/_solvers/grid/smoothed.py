@@ -8,6 +8,7 @@ from scipy import ndimage
 
 from ..._typing import Array
 from ..uncertainty import Uncertainty
+from .facets import facet_offsets
 from .least_squares import LeastSquares
 from .long_waves import LongWaves
 from .poisson import mean_weights
@@ -68,7 +69,10 @@ class Smoothed:
         inside = _signal_inside(self.grid, signal, self._seen[1])
         error = spectrum.error_power(kept, signal, inside, noise)
         on_slopes = spectrum.slope_factors(kept, inside, noise, error)
-        return _uncertainty(self.grid, error, kept, on_slopes, self.levels[0])
+        sources = _uncertainty(self.grid, error, kept, on_slopes, self.levels[0])
+        if self.grid.at_edges is not None:
+            sources.append(facet_offsets(self.grid.image, self.grid.steps, self.grid.at_edges))
+        return sources
 
 
 def _power(grid: LeastSquares) -> Array:
