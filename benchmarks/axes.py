@@ -21,6 +21,8 @@ CASES = {
     "Four axes matter": (surrogates.few_matter, 20, 60, 0.05, {}),
     "Chain of springs": (surrogates.springs, 16, 100, 0.01, {}),
     "Two oblique directions": (surrogates.oblique, 30, 50, 0.05, {}),
+    "Gaussian wells": (surrogates.wells, 8, 100, 0.02, {}),
+    "The same": (surrogates.wells, 20, 80, 0.02, {}),
     "Angles": (surrogates.angles, 8, 100_000, 1.0, RINGS),
 }
 SEEDS = 4

@@ -6,8 +6,7 @@ import sys
 import time
 
 import numpy as np
-from joblib import Parallel, delayed
-from threadpoolctl import threadpool_info
+from joblib import Parallel, delayed, parallel_config
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
 from sklearn_gradspline.datasets import make_crossover
@@ -99,20 +98,30 @@ def sweeps():
         "≥ 10",
     )
 
+
+def parallel():
+    from distributed import Client
+
+    data = scattered(30_000)
+
     def sweep(n_jobs):
-        return NodeSearchCV(n_jobs=n_jobs).fit(*args).best_params_
+        return NodeSearchCV(n_jobs=n_jobs).fit(*data).best_params_
+
+    def on_dask():
+        with parallel_config("dask"):
+            return sweep(2)
 
     def side_by_side():
         return Parallel(2)(delayed(sweep)(1) for _ in range(2))
 
-    works = (lambda: sweep(1), lambda: sweep(2), side_by_side)
-    side_by_side()  # warm the workers
-    # A shared machine's speed drifts, so each ratio is taken within one round.
-    one, two, both = np.transpose([[timed(work, 1)[0] for work in works] for _ in range(21)])
-    pools = Parallel(2)(delayed(threadpool_info)() for _ in range(2))
-    threads = max(pool["num_threads"] for worker in pools for pool in worker)
-    measured = f"{quartiles(one / two)}, {np.median(two):.1f} s, {threads} BLAS thread a worker"
-    row("Default sweep on mock 2, two jobs against one", measured, "≥ 1.6")
+    works = (lambda: sweep(1), lambda: sweep(2), on_dask, side_by_side)
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
+        # A shared machine's speed drifts, so each ratio is taken within one round. The first round
+        # only warms the workers.
+        rounds = [[timed(work, 1)[0] for work in works] for _ in range(6)]
+    one, two, dask, both = np.transpose(rounds[1:])
+    row("A sweep of 30,000 points, two jobs against one", quartiles(one / two), "≥ 1.7")
+    row("The same on a local Dask cluster", quartiles(one / dask), "≥ 1.7")
     row("The machine's ceiling: two whole sweeps at once", quartiles(2 * one / both), "")
 
 
@@ -166,7 +175,9 @@ def large():
 
 
 # A child starts with its parent's peak memory, so those that measure it go first.
-SECTIONS = {f.__name__: f for f in (scaling, large, passes, sweeps, smt, gaussian_process)}
+SECTIONS = {
+    f.__name__: f for f in (scaling, large, passes, sweeps, parallel, smt, gaussian_process)
+}
 
 if __name__ == "__main__":
     head("Work", "Measured", "Target")

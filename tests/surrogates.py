@@ -60,6 +60,13 @@ def oblique(U):
     return np.arctan(3 * a) + np.cos(3 * b + a)
 
 
+def wells(U):
+    """Four Gaussian wells, in each of which all axes act at once."""
+    D = U.shape[-1]
+    centres = 0.5 + 0.3 * np.cos(np.outer([1.0, 2.3, 4.1, 5.2], 1 + np.arange(D)))
+    return -np.exp(-np.sum((U[..., None, :] - centres) ** 2, axis=-1) / (0.03 * D)) @ [1, 2, 1, 1.5]
+
+
 def angles(U):
     """Has period 1 along every axis."""
     t = 2 * np.pi * U

@@ -63,7 +63,8 @@ class Group:
             return self.weights.transpose(1, 0, 3, 2).reshape(r * n, r * n)
         if self.weights.ndim == 2:
             return sparse.diags_array(self.weights.T.ravel())
-        return sparse.block_array([list(map(sparse.diags_array, w)) for w in self.weights.T])
+        entries = self.weights.transpose(1, 2, 0)
+        return sparse.block_array([list(map(sparse.diags_array, row)) for row in entries])
 
     def weigh(self, vectors: Array) -> Array:
         """Multiply (r, n, ...) vectors by W."""

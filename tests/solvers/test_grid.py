@@ -287,3 +287,20 @@ def test_steep_objects(seed, cliffs):
     assert rms(integrate_grid(slopes, mask=mask)[mask] - truth) < (2 if cliffs else 1.1) * rms(
         hard.southwell(slopes, mask) - truth
     )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.GradSplineWarning")
+def test_the_error_holds_the_offset_across_a_slanted_crease():
+    X, covered = np.indices((48, 48)).reshape(2, -1).T * 1.0, []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        angle = rng.uniform(0.2, 1.3)
+        way = np.array([np.cos(angle), np.sin(angle)])
+        across = (X - rng.uniform(20, 28, 2)) @ way
+        grads = rng.normal(np.sign(across)[:, None] * way, 0.003)
+        model = GradientSplineRegressor(solver="grid").fit(X, grads, 0.003**2)
+        a, b = (rng.choice(np.flatnonzero(side * across > 3), 20) for side in (1, -1))
+        step, std = model.predict_difference(X[a], X[b], return_std=True)
+        covered.append(np.abs(step - np.abs(across[b]) + np.abs(across[a])) < 1.96 * std)
+        assert std.max() < 1  # less than the jump of the slope over half a pixel
+    assert np.mean(covered) > 0.85

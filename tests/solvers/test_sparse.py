@@ -18,7 +18,7 @@ from sklearn_gradspline import (
 from sklearn_gradspline._inputs.domain import Domain
 from sklearn_gradspline._inputs.measurements import check_measurements
 from sklearn_gradspline._observations.observations import observe
-from sklearn_gradspline._solvers.sparse import design, evidence, moments
+from sklearn_gradspline._solvers.sparse import design, evidence, moments, normals
 from sklearn_gradspline._solvers.sparse.prior import Prior
 from sklearn_gradspline._solvers.sparse.ridges import ridge
 from sklearn_gradspline._spline.axis import Axis
@@ -69,7 +69,7 @@ def test_against_a_dense_twin(kind, dual, monkeypatch):
     )
     prior = Prior.first_guess(np.ones(3)).with_bases(np.zeros((1, 4)))
     monkeypatch.setattr(evidence, "works_among_observations", lambda *_: dual)
-    monkeypatch.setattr(design, "_FEW_OBSERVATIONS", 0)
+    monkeypatch.setattr(normals, "_FEW_OBSERVATIONS", 0)
     problem, theta = (
         evidence.Evidence(obs, space, prior),
         np.r_[np.zeros(len(obs.groups)), prior.theta],
@@ -275,3 +275,42 @@ def test_moments_give_the_sums_over_the_points(kind, periodic):
         gram, rhs = moments.normal_equations(obs, group, space)
         assert_close(gram, A.T @ A, 1e-4)
         assert_close(rhs, y @ A, 1e-4)
+
+
+def space_with_ridges(U):
+    nodes = np.linspace(0, 1, 6)
+    bases = [Modes.of(Axis(nodes, AxisKind(3, "free")), unit) for unit in np.eye(3)]
+    ridges = [ridge(np.array(way), nodes, U) for way in ([0.6, 0.8, 0], [0.6, 0, -0.8])]
+    return SparseSpace(bases + ridges, np.argwhere(np.ones((3, 3, 2, 4, 3))))
+
+
+def test_a_bilinear_form_gives_the_sum_of_the_terms():
+    U = points(3, 600).T
+    space = space_with_ridges(U)
+    coef = np.random.default_rng(0).normal(size=space.size)
+    orders = [(0, 0, 0), (1, 0, 0), (0, 1, 1), (0, 0, 2)]
+    expected = [space.design(U, nu) @ coef for nu in orders]
+    assert_close(space.evaluate(coef, U, orders), np.array(expected), 1e-10)
+
+
+def test_the_sums_follow_a_few_new_weights(monkeypatch):
+    rng, U = np.random.default_rng(0), points(3, 1200).T
+    data = check_measurements(U.T, rng.normal(size=(1200, 3)), 1.0, values=rng.normal(size=1200))
+    obs = observe(data, Domain(np.tile([0.0, 1.0], (3, 1)), np.zeros(3, bool)))
+    space, other = (
+        space_with_ridges(U),
+        obs.widened(np.where(np.arange(1200) % 9, 1.0, [[1e4]] * 4)),
+    )
+    before = normals.normals(obs, space)
+    monkeypatch.delattr(normals, "normals")  # Summing all the points again would now fail.
+    after = normals.reweighted_normals(before, obs, other, space)
+    for normal, (A, y) in zip(after, design.whitened(other, space), strict=True):
+        assert_close(normal.gram, (A.T @ A)[np.ix_(normal.columns, normal.columns)], 1e-10)
+        assert_close(normal.rhs, (y @ A)[normal.columns], 1e-10)
+
+
+def test_independent_noise_on_three_axes_is_not_called_correlated():
+    def ripple(U):
+        return np.sin(U @ [7, 5, 6]) + np.exp(-12 * np.sum((U - 0.6) ** 2, axis=-1))
+
+    assert not regressor(3).fit(*draw(ripple, 3, 40_000, 0.02)).findings_
