@@ -157,7 +157,8 @@ def main(commit="HEAD", *names):
     ):
         files.extractall(earlier, filter="data")
         head("Work", "CPU seconds", f"Time over {commit}'s", "Memory", "Error", "Worse in")
-        return all([compare(earlier, name) for name in names or JOBS])
+        holds = [compare(earlier, name) for name in names or JOBS]
+    return all(holds)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from .._typing import Array, Index
 from .cells import bernstein
 from .kind import AxisKind
-from .matrices import Matrix, as_dense, quick_rows, rows_matrix
+from .matrices import Matrix, as_dense, quick_rows, rows_matrix, sums_by_place
 
 #: The derivatives that vanish at the left and right ends of a natural spline, by degree.
 #: Degree 4 is the paper's Appendix A.
@@ -260,7 +260,7 @@ class Axis:
         edges = np.r_[lower, breaks[(breaks > lower) & (breaks < upper)], upper]
         points, weights = gauss_points(edges, self.piece_degree)
         values, members = self.local(points)
-        return np.bincount(members.ravel(), (values * weights[:, None]).ravel(), self.size)
+        return sums_by_place(members, values * weights[:, None], self.size)
 
     def piece_map(self, grid: Array, nu: int) -> Matrix:
         """Map coefficients to the Bernstein coefficients of the nu-th derivative in each cell.

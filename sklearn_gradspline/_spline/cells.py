@@ -140,7 +140,7 @@ def _tiles(
         for batch in (slice(i, i + step) for i in range(0, len(cell), step)):
             slot = start[batch, None] + np.arange(size)
             point = order.take(np.minimum(slot, end[batch, None] - 1))
-            places = []
+            places: list[Array] = []
             for grid, u, at in zip(grids, U, position, strict=True):
                 lower, upper = grid[at[batch], None], grid[at[batch] + 1, None]
                 places.append((_gather(u, point) - lower) * (1 / (upper - lower)))

@@ -18,6 +18,11 @@ _SMALL = 2**15
 _BLAS_ADVANTAGE = 12
 
 
+def sums_by_place(places: Index, values: Array, count: int = 0) -> Array:
+    """Add up the values that have the same place, for at least `count` places."""
+    return np.asarray(np.bincount(places.ravel(), values.ravel(), count), dtype=float)
+
+
 def rows_matrix(values: Array, columns: Index, n_columns: int) -> sparse.csr_array:
     """Make a sparse matrix from (m, w) values and columns. Repeated columns add up."""
     m, w = values.shape
@@ -29,7 +34,7 @@ def rows_matrix(values: Array, columns: Index, n_columns: int) -> sparse.csr_arr
 def dense_rows(values: Array, columns: Index, n_columns: int) -> Array:
     """Make the dense form of `rows_matrix`."""
     places = columns + n_columns * np.arange(len(values))[:, None]
-    sums = np.bincount(places.ravel(), values.ravel(), len(values) * n_columns)
+    sums = sums_by_place(places, values, len(values) * n_columns)
     return sums.reshape(len(values), n_columns)
 
 

@@ -25,6 +25,7 @@ from .matrices import (
     dense_rows,
     quick_rows,
     stacked_rows,
+    sums_by_place,
 )
 from .space import Space
 
@@ -89,11 +90,11 @@ class AxisPenalty:
         """Return the sum of the rows' outer products, over the pairs and as a matrix."""
         products, places = self._squares(values, members, self.axis.n_cells)
         rows = quick_rows(values, members, self.axis.size)
-        return np.bincount(places.ravel(), products.ravel(), len(self.axis.pairs[0])), rows.T @ rows
+        return sums_by_place(places, products, len(self.axis.pairs[0])), rows.T @ rows
 
     def per_weight(self, rows: Array) -> Array:
         """Sum an array whose first dimension runs over the rows of `root`, for each weight."""
-        return np.bincount(self.owners, rows.reshape(len(rows), -1).sum(axis=1))
+        return sums_by_place(self.owners, rows.reshape(len(rows), -1).sum(axis=1))
 
     @cached_property
     def slope_triangle(self) -> Array:

@@ -16,8 +16,7 @@ def test_rescaling_agrees_with_tuning_again(solver, monkeypatch):
     for limit in (np.inf, 0.0):
         monkeypatch.setattr(as_stated, "_WORTH_TUNING", limit)
         fits.append(GradientSplineRegressor(solver=solver).fit(X, grads, variances / 1.15))
-    rescaled, tuned = fits
-    assert any(text.endswith("errors as stated") for text in rescaled.candidates_["description"])
+    assert any(text.endswith("errors as stated") for text in fits[0].candidates_["description"])
     criteria = [fit.candidates_["criterion"] for fit in fits]
     assert not np.array_equal(*criteria)
     np.testing.assert_allclose(*criteria, atol=2)  # which is where a descent may stop

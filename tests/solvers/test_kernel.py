@@ -91,7 +91,8 @@ def test_against_a_twin_by_finite_differences(kind):
     assert_close(steps.apply(fit.space, fit.coef), cross @ inverse @ y, 1e-4)
     variances = 2 * VARIANCE - 2 * np.diag(kernel(A, B)) - np.diag(cross @ inverse @ cross.T)
     ratios = np.sqrt(fit.uncertainty()[0].variance(steps) / variances)
-    assert abs(ratios.mean() - 1) < 0.05 and ratios.std() < 0.08
+    assert abs(ratios.mean() - 1) < 0.05
+    assert ratios.std() < 0.08
 
     step = 1e-5 * rng.normal(size=len(theta))
     up, down = (Iterate(evidence, theta + s).criterion for s in (step, -step))
@@ -103,7 +104,8 @@ def test_it_wins_on_wells_and_its_errors_cover():
     for seed in range(4):
         data = draw(wells, 6, 70, 0.02, seed)
         model = regressor().fit(*data)
-        assert winner(model).startswith("a product kernel") and model.solver_ == "sparse"
+        assert winner(model).startswith("a product kernel")
+        assert model.solver_ == "sparse"
         sum_of_terms = regressor(n_nodes=[17, *["auto"] * 5], solver="sparse").fit(*data)
         results.append([*judge(model, wells), judge(sum_of_terms, wells)[0]])
     error, coverage, without = np.mean(results, axis=0)

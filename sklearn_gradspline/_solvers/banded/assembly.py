@@ -43,6 +43,15 @@ def normals(obs: Observations, space: Space, slabs_of: int | None = None) -> lis
     return _as_normals(obs, grams, rhs)
 
 
+def weighted_sum(parts: Sequence[Normal], scales: Array) -> tuple[Array, Array]:
+    """Return the stencil and the right-hand side of all groups together, as new arrays."""
+    gram, rhs = scales[0] * parts[0].gram, scales[0] * parts[0].rhs
+    for scale, part in zip(scales[1:], parts[1:], strict=True):
+        gram += scale * part.gram
+        rhs += scale * part.rhs
+    return gram, rhs
+
+
 class Assembler:
     """The data reduced, in one pass, to moments that stay open along axis d, on a given grid.
 

@@ -11,7 +11,7 @@ from ..._spline.matrices import Matrix, along, quick_rows
 from ..._spline.space import Space
 from ..._typing import Array, Index, Mask
 from ..placement import halved
-from .assembly import normals
+from .assembly import normals, weighted_sum
 from .cholesky import inverse_forms
 from .evidence import balanced
 from .problem import Solution, Tuning, penalty_for
@@ -47,8 +47,7 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
     space = Space([new if e == d else axis for e, axis in enumerate(coarse.space.axes)])
     obs = coarse.obs
     sums = normals(replace(obs, targets=obs.targets - coarse.fitted), space, slabs_of=d)
-    gram = sum(scale * part.gram for scale, part in zip(tuning.scales, sums, strict=True))
-    residual = tuning.scales @ [part.rhs for part in sums]
+    gram, residual = weighted_sum(sums, tuning.scales)
     penalty = penalty_for(obs, space, carry_over(coarse, space, {}))
     assert penalty is not None
     # The penalty balances the part of the residual that the old functions can feel.

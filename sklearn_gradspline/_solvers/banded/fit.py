@@ -352,6 +352,7 @@ class BandedFit(Fit):
     def perturbed(self) -> Iterator[Iterator[Refits]]:
         """Yield, for each axis, the refits with one of its nodes moved."""
         for d in range(len(self.space.axes)):
+            together: list[Refits]
             if any(self.plan.signs):
                 together, singly = [], one_by_one(self.solution, d)
             else:

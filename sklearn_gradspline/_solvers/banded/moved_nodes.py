@@ -85,8 +85,8 @@ def embeddings(axis: Axis) -> Embeddings:
     violations = conditions @ original
     rank = max(1, *map(len, NATURAL[axis.piece_degree])) if axis.kind.boundary == "natural" else 1
     broken = np.argsort(-np.linalg.norm(violations, axis=2), axis=1)[:, :rank, None]
-    corrections, violations = (np.take_along_axis(x, broken, 1) for x in (inverses, violations))
-    return Embeddings(fine, original, corrections.T.copy(), violations.transpose(1, 2, 0).copy())
+    left, right = (np.take_along_axis(x, broken, 1) for x in (inverses, violations))
+    return Embeddings(fine, original, left.T.copy(), right.transpose(1, 2, 0).copy())
 
 
 def _conditions(axis: Axis, fine: Axis, variants: Array) -> Array:
@@ -100,7 +100,7 @@ def _conditions(axis: Axis, fine: Axis, variants: Array) -> Array:
     own_knots = variants[:, :-1] if axis.kind.periodic else variants[:, 1:-1]
     smooth = np.all(fine.nodes[:-1, None] != own_knots[:, None], axis=2)
     smooth[:, 0] &= axis.kind.periodic
-    rows = [jumps[np.nonzero(smooth)[1].reshape(len(variants), -1)]]
+    rows: list[Array] = [jumps[np.nonzero(smooth)[1].reshape(len(variants), -1)]]
     if axis.kind.boundary == "natural":
         for end, orders in zip((0, -1), NATURAL[axis.piece_degree], strict=True):
             rows += [derivatives(variants[:, end], nu)[:, None] for nu in orders]

@@ -22,7 +22,7 @@ from ..._spline.matrices import along
 from ..._spline.space import Space
 from ..._typing import Array, Mask
 from ..protocol import Refits
-from .assembly import Assembler, normals
+from .assembly import Assembler, normals, weighted_sum
 from .moved_nodes import all_nodes, embeddings, moved_nodes
 from .problem import Problem, Solution
 
@@ -32,7 +32,7 @@ _FITS_IN_MEMORY = 3
 _TOLERANCE = 1e-7
 # One that has not after this many steps is nearly undetermined, and is factorised on its own.
 _MOST_STEPS = 30
-# The maps E_j come from dense algebra, so an axis with more functions than this is refitted node by node.
+# The maps E_j need dense algebra, so an axis with more functions is refitted node by node.
 _LONGEST_AXIS = 120
 
 
@@ -113,9 +113,8 @@ def _fine_equations(solution: Solution, fine: Space) -> tuple[Callable[[Array], 
             return transposed @ forces.reshape(obs.targets.size, -1)
 
         return lambda columns: pull(design @ columns), pull(unexplained)[:, 0]
-    parts = list(zip(scales, normals(replace(obs, targets=unexplained), fine), strict=True))
-    gram = fine.matrix_of(sum(scale * part.gram for scale, part in parts))
-    return gram.dot, sum(scale * part.rhs for scale, part in parts)
+    gram, rhs = weighted_sum(normals(replace(obs, targets=unexplained), fine), scales)
+    return fine.matrix_of(gram).dot, rhs
 
 
 def _conjugate_gradients(

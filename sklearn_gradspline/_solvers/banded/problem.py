@@ -12,7 +12,7 @@ from ..._spline.penalty import Penalty, axis_penalty
 from ..._spline.space import Space
 from ..._typing import Array
 from ...exceptions import UndeterminedFitError
-from .assembly import Normal, normals
+from .assembly import Normal, normals, weighted_sum
 from .cholesky import Cholesky
 
 # With a unit diagonal, a smallest eigenvalue under this is lost in the rounding of AᵀWA.
@@ -54,12 +54,8 @@ class Problem:
 
     def equations(self, tuning: Tuning) -> tuple[Array, Array, Penalty | None]:
         """Return the stencil of Σ scale AᵀWA, the right-hand side, and P. H is the first plus P."""
-        (first, *others), scales = self.normals, tuning.scales
-        precision, rhs = scales[0] * first.gram, scales[0] * first.rhs
-        for scale, normal in zip(scales[1:], others, strict=True):
-            precision += scale * normal.gram
-            rhs += scale * normal.rhs
-        return precision, rhs, penalty_for(self.obs, self.space, tuning)
+        gram, rhs = weighted_sum(self.normals, tuning.scales)
+        return gram, rhs, penalty_for(self.obs, self.space, tuning)
 
 
 def penalty_for(obs: Observations, space: Space, tuning: Tuning) -> Penalty | None:

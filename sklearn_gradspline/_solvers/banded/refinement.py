@@ -29,7 +29,8 @@ _WORTHWHILE = 1.15  # the least growth for which a costly fit is repeated
 # Refinement starts from one coefficient for so many observations, within these limits.
 _OBSERVATIONS_EACH, _FIRST_SIZES = 20, (250, 700)
 _FIRST_CELLS = (32, 24, 16, 12, 8, 6, 4, 3, 2)
-_FAR_FINER = 1.8  # times the coefficients that were reached: fewer would show nothing new
+# A second start that takes more than this work needs this many times the coefficients of the first.
+_QUICK_WORK, _FAR_FINER = 1e8, 1.8
 _CELLS_PER_LINE = 3  # at the start, for each distinct coordinate
 _CLUSTER = 4  # times a cell's fair share of the points: more, and it is halved at the start
 
@@ -46,7 +47,8 @@ def first_space(obs: Observations, plan: Plan) -> Space:
 def second_space(obs: Observations, plan: Plan, reached: Space) -> Space | None:
     """Return far finer nodes, for ripples that passed for noise. None if these are as fine."""
     fine = _finest(obs, plan, min(obs.count, MOST_SECOND_SIZE), range(MOST_NODES - 1, 1, -1))
-    return fine if fine.size > _FAR_FINER * reached.size else None
+    least = _FAR_FINER if fine.layout.cost.work > _QUICK_WORK else _WORTHWHILE
+    return fine if fine.size > least * reached.size else None
 
 
 def _finest(obs: Observations, plan: Plan, size: float, choices: Iterable[int]) -> Space:
