@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import fft
 
 from .._inputs.domain import ROUNDING
 from .._observations.precision import typical
@@ -37,6 +38,9 @@ _VOUCHED = 1.5
 _AGREES = 0.5
 # Wiggles that run all along the line, and are no single feature, have a kurtosis below this.
 _KURTOSIS = 6.0
+# A ripple fits the line at least this many times, and has at least this share of the variance. It
+# has this many times the median power of the octave of longer waves, as noise hardly ever has.
+_LONGEST_RIPPLE, _RIPPLE_SHARE, _TOWERS = 12, 0.25, 40.0
 # Wiggles are smooth if the white noise beside them has less than this share of their variance.
 _SMOOTH = 1e-4
 # Smooth wiggles may be noise if they change sign at least this often.
@@ -64,19 +68,33 @@ def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Pr
     stiff = (fit.reweighted if fit.kinks else solve)(start.weighted(obs))
     wiggles = ((stiff.fitted - obs.targets)[slopes] * np.sqrt(precisions))[known]
     everywhere = np.mean(wiggles**4) < _KURTOSIS * np.mean(wiggles**2) ** 2
+    wiggles = wiggles[np.argsort(np.broadcast_to(obs.U, known.shape)[known], kind="stable")]
+    noise_like = everywhere and not _holds_a_ripple(wiggles)
     dispersion = float(fit.dispersions[0])
     if obs.main_group.level == "unknown" and dispersion < _SMOOTH * np.var(wiggles):
         # Noise with no white part, as from every step of a simulation, is as likely as signal.
-        places = np.broadcast_to(obs.U, known.shape)[known]
-        if everywhere and _sign_changes(wiggles[np.argsort(places)]) >= _FEWEST_SIGN_CHANGES:
+        if noise_like and _sign_changes(wiggles) >= _FEWEST_SIGN_CHANGES:
             yield Proposal(description, start, stiff, deviance_range=(rebate + 1, rebate + 1))
         return
-    if everywhere and fit_spectrum(stiff.periodogram, 1.0) is not None:
+    if noise_like and fit_spectrum(stiff.periodogram, 1.0) is not None:
         yield Proposal(description, start, stiff, deviance_range=bounds)
     if np.var(wiggles) > _WEAK_NOISE * dispersion and fit.edf > _MANY_DEGREES * count:
         start = _starting_from(_WEAK_NOISE * dispersion, loo, noise)
         refit = fit.reweighted(start.weighted(obs))
         yield Proposal(f"weak {description}", start, refit, deviance_range=bounds)
+
+
+def _holds_a_ripple(wiggles: Array) -> bool:
+    """Return whether one wave carries much of the variance, and towers over the longer waves.
+
+    The spectrum of autocorrelated noise falls from the longest waves on, and has no such peak.
+    """
+    power = np.abs(fft.rfft(wiggles)) ** 2
+    peak = int(np.argmax(power))
+    in_peak = power[max(peak - 1, 0) : peak + 2].sum()
+    if peak < _LONGEST_RIPPLE or in_peak < _RIPPLE_SHARE * power.sum():
+        return False
+    return bool(in_peak > _TOWERS * np.median(power[peak // 2 : peak - 1]))
 
 
 def _sign_changes(values: Array) -> int:

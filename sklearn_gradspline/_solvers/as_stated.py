@@ -1,8 +1,9 @@
 """A fit whose errors were widened a little, taken back to the stated errors without a new solve.
 
 Dividing the variances of the noise and of the prior by the same dispersion φ leaves the surface as
-it is, and divides its covariance by φ. The criterion rises by n (φ - 1 - log φ), for n
-observations. Tuning the prior again would regain about edf (log φ)² / 2 of that.
+it is, and divides its covariance by φ. The criterion rises by (φ - 1) Q - n log φ, for n
+observations and a penalised χ² of Q. Tuning the prior again would regain about
+edf (log φ)² / 2 of that.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +26,7 @@ def as_stated(fit: Fit) -> Fit:
     """Return the fit with its absolute errors taken at their word."""
     obs = fit.obs.with_levels(["stated" if g.absolute else g.level for g in fit.obs.groups])
     regained = fit.edf * np.log(fit.dispersions[0]) ** 2 / 2
-    if len(obs.groups) == 1 and fit.scales_with_noise and regained < _WORTH_TUNING:
+    if len(obs.groups) == 1 and fit.penalised_chi2 is not None and regained < _WORTH_TUNING:
         return _Rescaled(fit, obs)
     return fit.reweighted(obs)
 
@@ -51,7 +52,10 @@ class _Rescaled(Fit):
 
     @property
     def criterion(self) -> float:
-        return self._widened.criterion + self.obs.count * (self._phi - 1 - float(np.log(self._phi)))
+        widened, phi = self._widened, self._phi
+        assert widened.penalised_chi2 is not None
+        rise = (phi - 1) * widened.penalised_chi2 - self.obs.count * float(np.log(phi))
+        return widened.criterion + rise
 
     def fitted_variances(self, rows: Index) -> Array:
         return self._widened.fitted_variances(rows) / self._phi

@@ -166,9 +166,9 @@ class Fit(ABC):
         return False
 
     @property
-    def scales_with_noise(self) -> bool:
-        """Whether the criterion and all errors follow from one common factor on the variances."""
-        return False
+    def penalised_chi2(self) -> float | None:
+        """χ² plus the prior's quadratic form. None unless the size of the prior is tuned."""
+        return None
 
     @abstractmethod
     def reweighted(self, obs: Observations) -> "Fit":

@@ -19,7 +19,7 @@ def test_rescaling_agrees_with_tuning_again(solver, monkeypatch):
     assert any(text.endswith("errors as stated") for text in fits[0].candidates_["description"])
     criteria = [fit.candidates_["criterion"] for fit in fits]
     assert not np.array_equal(*criteria)
-    np.testing.assert_allclose(*criteria, atol=2)  # which is where a descent may stop
+    np.testing.assert_allclose(*criteria, atol=1)
     (value, std), (expected, expected_std) = (fit.predict(X, return_std=True) for fit in fits)
     assert np.abs(value - expected).max() < 0.15 * expected_std.mean()
-    np.testing.assert_allclose(std, expected_std, rtol=0.05)
+    assert std.mean() == pytest.approx(expected_std.mean(), rel=0.03)

@@ -162,6 +162,11 @@ class Iterate:
             self._roughness = solution.penalty.at(solution.coef)
             self.criterion += self._roughness.total - self._prior.log_det
 
+    @property
+    def penalised_chi2(self) -> float:
+        """χ² plus the roughness. There must be a penalty."""
+        return float(self._misfits.sum() + self._roughness.total)
+
     @cached_property
     def _squares(self) -> tuple[Array, Array]:
         """The sum of squares that each parameter weights, and what the model expects of it."""

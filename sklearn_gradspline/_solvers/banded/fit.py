@@ -172,9 +172,11 @@ class BandedFit(Fit):
         return self.space.layout.cost.work > _COSTLY_WORK
 
     @property
-    def scales_with_noise(self) -> bool:
-        """True if the smoothing is tuned."""
-        return self.plan.chooses_smoothing and isinstance(self.best, Iterate)
+    def penalised_chi2(self) -> float | None:
+        """χ² plus the roughness, if the smoothing is tuned."""
+        if self.plan.chooses_smoothing and isinstance(self.best, Iterate):
+            return self.best.penalised_chi2
+        return None
 
     def _threads(self) -> AbstractContextManager[None]:
         return one_blas_thread(self.space.layout.cost.small)

@@ -157,9 +157,10 @@ class SparseFit(Fit):
         return self.obs.count * self.space.size**2 > _COSTLY_WORK
 
     @property
-    def scales_with_noise(self) -> bool:
-        """True, since the prior's size is tuned."""
-        return True
+    def penalised_chi2(self) -> float:
+        """χ² plus the squares of the standardised coefficients."""
+        solved = self._best.solved
+        return float(solved.chi2.sum() + solved.w @ solved.w)
 
     @property
     def _on_all_points(self) -> bool:
