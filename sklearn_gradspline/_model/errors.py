@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._noise.dispersion import NEGLIGIBLE_DISPERSION
 from .._noise.model import NoiseModel
 from .._observations.observations import Observations
 from .._solvers.protocol import Fit
@@ -11,9 +12,10 @@ from .._typing import Array
 def reported_dispersions(fit: Fit, noise: NoiseModel, obs: Observations) -> Array:
     """Return the (groups,) dispersions on which the error bars rest."""
     dispersions = fit.dispersions * fit.noise_factor() ** 2
+    absolute = np.array([group.absolute for group in obs.groups])
     if noise.dispersion.reported or not obs.main_group.absolute:
-        return dispersions
-    return np.where([group.absolute for group in obs.groups], 1.0, dispersions)
+        absolute &= dispersions < NEGLIGIBLE_DISPERSION
+    return np.where(absolute, 1.0, dispersions)
 
 
 def chi2_and_dof(fit: Fit, noise: NoiseModel, obs: Observations) -> tuple[float, float]:

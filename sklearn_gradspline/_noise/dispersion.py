@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._inputs.domain import ROUNDING, Domain
+from .._inputs.domain import Domain
 from .._observations.observations import Observations
 from .._runtime.findings import DOUBTFUL, Finding, finding
 from .._solvers.as_stated import as_stated
@@ -34,6 +34,8 @@ _PENALTY_IF_STATED = 20.0
 _HOPELESS = 140.0
 # A spline is taken to absorb the excess χ² of at most this many observations per coefficient.
 _ABSORBED = 3
+#: A dispersion below this widens the errors by under 1%, and counts as none.
+NEGLIGIBLE_DISPERSION = 1.02
 # A dispersion below this is not worth a warning.
 _WORTH_SAYING = 1.1
 # Errors that are more than this many times too small point to a mistake in the input.
@@ -58,7 +60,7 @@ class Dispersion(NoiseTerm):
 
     def hypothesis(self, fit: Fit) -> bool:
         """Return whether the fit has widened absolute errors."""
-        return _widening(fit) > 1 + ROUNDING
+        return _widening(fit) > NEGLIGIBLE_DISPERSION
 
     def proposals(
         self,

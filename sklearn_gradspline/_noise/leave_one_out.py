@@ -20,6 +20,8 @@ from .._typing import Array, Index, Mask
 _SAMPLE = 6000
 # A point outside the sample is looked at if its squared standardised residual exceeds this.
 _SUSPECT = 12.0
+#: The median of χ² with one degree of freedom.
+MEDIAN_CHI2 = 0.455
 # A leverage that is closer to 1 than this is lost in rounding.
 _MOST_LEVERAGE = 1 - 1e-7
 
@@ -65,7 +67,9 @@ def leave_one_out(fit: Fit, obs: Observations, also: Index) -> LeaveOneOut:
     rows, sampled = np.arange(n), np.ones(n, dtype=bool)
     if n > _SAMPLE:
         sampled = sample_by_place(obs.U, _SAMPLE)
-        rows = np.union1d(np.flatnonzero(sampled | _suspects(fit, obs)), also)
+        wanted = sampled | _suspects(fit, obs, np.flatnonzero(sampled))
+        wanted[also] = True
+        rows = np.flatnonzero(wanted)
     precisions = fit.obs.precisions(rows, fit.scales)
     known = precisions > 0
     fitted_variances = np.maximum(fit.fitted_variances(rows), 0.0)
@@ -84,7 +88,7 @@ def leave_one_out(fit: Fit, obs: Observations, also: Index) -> LeaveOneOut:
     )
 
 
-def _suspects(fit: Fit, obs: Observations) -> Mask:
+def _suspects(fit: Fit, obs: Observations, sample: Index) -> Mask:
     """Mark the points that have a large standardised residual in any channel."""
     marked = np.zeros(obs.U.shape[1], dtype=bool)
     for scale, group in zip(fit.scales, fit.obs.groups, strict=True):
@@ -93,5 +97,8 @@ def _suspects(fit: Fit, obs: Observations) -> Mask:
             squares = fitted - target
             squares *= squares
             squares *= weights
-            marked |= squares > _SUSPECT / scale
+            # Where the typical point fits worse than its errors say, so may a good one.
+            typical = squares[sample][weights[sample] > 0]
+            usual = np.median(typical) / MEDIAN_CHI2 if len(typical) else 0.0
+            marked |= squares > _SUSPECT * max(usual, 1 / scale)
     return marked

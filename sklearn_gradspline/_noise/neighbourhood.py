@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._observations.neighbours import neighbour_tree
+from .._observations.neighbours import nearest
 from .._observations.observations import Observations
 from .._solvers.protocol import resolution
 from .._typing import Array, Index
@@ -34,8 +34,8 @@ def nearby_residuals(
     count = min(_NEIGHBOURS_PER_AXIS * len(obs.U), _MOST_NEIGHBOURS, len(measured) - 1)
     if count < 1:
         return np.zeros(len(places))
-    tree = neighbour_tree(obs.U[:, measured], obs.periodic)
-    near = measured[tree.query(obs.U[:, rows].T, count + 1)[1]]
+    U = obs.U if len(measured) == obs.U.shape[1] else obs.U[:, measured]
+    near = measured[nearest(U, obs.periodic, obs.U[:, rows], count + 1)]
     is_other = near != rows[:, None]
 
     residuals = fit.fitted[channels, near] - obs.targets[channels, near]
@@ -56,12 +56,12 @@ def local_maxima(obs: Observations, rows: Index, sizes: Array) -> Index:
     """Return the places among some rows at which a positive size is no less than any nearby."""
     places, U = np.flatnonzero(sizes), obs.U[:, rows]
     count = min(_NEIGHBOURS_PER_AXIS * len(U), _MOST_NEIGHBOURS, len(rows) - 1)
-    near = neighbour_tree(U, obs.periodic).query(U[:, places].T, range(1, count + 2))[1]
+    near = nearest(U, obs.periodic, U[:, places], count + 1)
     return places[sizes[places] >= sizes[near].max(axis=1)]
 
 
 def local_ranges(obs: Observations, rows: Index) -> Array:
     """Return the (channels, rows) range of the measurements at each row and its neighbours."""
     count = min(_NEIGHBOURS_PER_AXIS * len(obs.U), _MOST_NEIGHBOURS, obs.U.shape[1] - 1)
-    near = neighbour_tree(obs.U, obs.periodic).query(obs.U[:, rows].T, range(1, count + 2))[1]
+    near = nearest(obs.U, obs.periodic, obs.U[:, rows], count + 1)
     return np.ptp(obs.targets[:, near], axis=2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._solvers.protocol import resolution
 from .._typing import Array, Index, Mask
-from .leave_one_out import LeaveOneOut, leave_one_out
+from .leave_one_out import MEDIAN_CHI2, LeaveOneOut, leave_one_out
 from .neighbourhood import local_maxima
 from .outlier_mixture import LEFT_OUT
 from .term import Proposal, Solve
@@ -40,8 +40,6 @@ _SUSPECT_WEIGHT = 1e-3
 # A robust start takes this many rounds of reweighting. In each, a point loses weight once its mean
 # squared residual exceeds this many robust variances. Both are tuned on simulated outliers.
 _ROBUST_ROUNDS, _ROBUST_LIMIT = 3, 5.0
-# The median of χ² with one degree of freedom.
-_MEDIAN_CHI2 = 0.455
 # Up to this many outliers may be one feature of the surface. They are tried as such if their
 # weights are within a factor of `_ALIKE_WEIGHTS` of the mildest outlier's.
 _FEW_OUTLIERS = 8
@@ -167,6 +165,6 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel", first_fit: Solve) -> Pr
 
 def _robust_weights(squares: Array, known: Mask) -> Array:
     """Return each point's weight, for (channels, rows) squared standardised residuals."""
-    scale = np.median(squares[known]) / _MEDIAN_CHI2 if known.any() else 1.0
+    scale = np.median(squares[known]) / MEDIAN_CHI2 if known.any() else 1.0
     mean_squares = squares.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     return np.minimum(_ROBUST_LIMIT * (scale + 1e-100) / (mean_squares + 1e-100), 1.0) ** 2

@@ -21,7 +21,6 @@ from .probes import Probes, make_probes
 
 #: The largest ratio of weights that double precision can hold in one fit.
 CONTRAST = 1e8
-_SAMPLE = 10**5  # weights that are enough to tell the typical one
 _FEWEST_KEPT = 10  # points of a group, in a sample
 _FOOTPRINT_LINES = np.linspace(-0.5, 0.5, 3)  # a footprint resolves about as much as these points
 
@@ -273,7 +272,7 @@ def _require_every_axis(probes: Probes, present: Mask) -> None:
 
 def _within_contrast(group: Group) -> Group:
     """Enlarge the errors of a component that would drown another in rounding."""
-    usual = np.array([typical(w[:: 1 + len(w) // _SAMPLE]) for w in group.diagonal().T])
+    usual = np.array([typical(w) for w in group.diagonal().T])
     excess = usual / (CONTRAST * usual[usual > 0].min(initial=np.inf))
     if excess.max() <= 1:
         return group

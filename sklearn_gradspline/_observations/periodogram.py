@@ -39,6 +39,7 @@ class Periodogram:
     dimensions: int  #: Of the waves: D, or 1 along a trajectory.
     #: Whether the residuals hold a gradient field, beyond what noise of that curl would.
     structured: bool = False
+    missed: float = 0.0  #: About how much χ² that gradient field holds.
     #: The share of `dof` that counts as evidence of a spectrum. Residuals that gather in a small
     #: part of the domain, as at a front that the fit missed, tie many waves together.
     stationarity: float = 1.0
@@ -181,6 +182,7 @@ def _in_shells(
     peak = np.max(along / usual[np.cumsum(used)[shell] - 1]) - np.log(len(along))
     band = np.max((np.cbrt(signal / usual) - 1) * np.sqrt(2.25 * counts))  # Wilson and Hilferty
     structured = bool(max(peak, band) > _SIGNIFICANT)
-    return Periodogram(
-        k, power, counts * float(len(bins) - (dimensions > 1)), bins, dimensions, structured
-    )
+    beyond_chance = np.maximum(counts * (signal / usual - 1) - 2 * np.sqrt(2 * counts), 0.0)
+    missed = structured * max(float(beyond_chance.sum()), 2 * float(peak))
+    dof = counts * float(len(bins) - (dimensions > 1))
+    return Periodogram(k, power, dof, bins, dimensions, structured, missed)

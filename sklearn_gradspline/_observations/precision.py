@@ -12,8 +12,8 @@ _ZERO_VARIANCE = 1e-12
 _ZERO_EIGENVALUE = 1e-7
 # Asymmetry and negative eigenvalues up to here are rounding, even in single precision.
 _ROUNDING = 1e-5
-# This many logarithms are taken at once, so that they stay in the cache.
-_AT_ONCE = 2**15
+# A typical entry is found from at most this many, which gives it to within a few per cent.
+_SAMPLE = 2**17
 
 #: Weights, in the form of the covariance that they came from, and their rank.
 Precision = tuple[Array, int]
@@ -23,12 +23,12 @@ def typical(positive: Array) -> float:
     """Return the geometric mean of the entries above zero, or 0 if there are none."""
     if min(positive.strides, default=1) == 0 and positive.ndim == 1:  # one number, broadcast
         positive = positive[:1]
-    total, count, positive = 0.0, 0, positive.reshape(-1)
-    for begin in range(0, len(positive), _AT_ONCE):
-        part = positive[begin : begin + _AT_ONCE]
-        part = part if part.min() > 0 else part[part > 0]
-        total, count = total + np.log(part).sum(), count + len(part)
-    return float(np.exp(total / count)) if count else 0.0
+    positive = positive if positive.ndim == 1 else positive.ravel()
+    sample = positive[:: 1 + len(positive) // _SAMPLE]
+    sample = sample[sample > 0]
+    if len(positive) >= _SAMPLE and len(sample) < _SAMPLE / 10:  # Most entries are zero.
+        sample = positive[positive > 0]
+    return float(np.exp(np.log(sample).mean())) if len(sample) else 0.0
 
 
 def split_precision(cov: Array, present: Mask, fallback: Array) -> tuple[Precision, Precision]:

@@ -14,6 +14,7 @@ from .._typing import Array, State
 
 # The typical error of a surface is taken from differences between this many of the points.
 _TYPICAL_POINTS = 16
+_TIE_BREAK = 1e-3 / np.pi
 
 
 class Uncertainty(ABC):
@@ -114,7 +115,9 @@ def split_anchor(functional: Functional) -> tuple[Difference | None, Derivative 
 def typical_differences(obs: Observations) -> Difference:
     """Return a few differences between measured points that lie far apart."""
     ranks = np.linspace(0, obs.U.shape[1] - 1, _TYPICAL_POINTS).astype(int)
-    start, end = np.split(obs.U[:, np.lexsort(obs.U)[ranks]], 2, axis=1)
+    # The points are ordered by their last coordinate, and ties are broken by the others.
+    keys = _TIE_BREAK ** np.arange(len(obs.U))[::-1] @ obs.U
+    start, end = np.split(obs.U[:, np.argpartition(keys, ranks)[ranks]], 2, axis=1)
     return Difference(Derivative.along(start), Derivative.along(end))
 
 

@@ -15,6 +15,9 @@ _USEFUL_CELLS = 4
 _OUT_OF_REACH = 100
 # A dispersion above this, by absolute errors, may mean that terms are missing.
 _POOR_DISPERSION = 1.2
+# So may a gradient field in the residuals, with this much χ² for each degree of freedom of the fit.
+# Less than that is small beside the error that the noise causes.
+_MISSED = 0.25
 # A product kernel is tried beyond this dispersion, or without absolute errors if the residuals
 # exceed this share of the RMS slope. Below these, it was never seen to win.
 _RIVAL_DISPERSION, _RIVAL_RESIDUALS = 1.3, 0.003
@@ -39,7 +42,7 @@ def suffices(fit: Fit) -> bool:
     if len(fit.obs.U) > MOST_BANDED_AXES:
         return True
     absolute = [group.absolute for group in fit.obs.groups]
-    structured = fit.periodogram is not None and fit.periodogram.structured
+    structured = fit.periodogram is not None and fit.periodogram.missed > _MISSED * fit.edf
     return not structured and bool(np.all(fit.dispersions[absolute] < _POOR_DISPERSION))
 
 
