@@ -28,8 +28,8 @@ _FIRST_ROUGHNESS = 25.0
 _SPREAD_OF_AXES, _SPREAD_OF_MEAN = 2.5, 3.0
 #: No w is larger. Its length is a fortieth of the axis, which so few points could never resolve.
 MOST_W = 1600.0
-# This share of each prior variance is added to the noise, against rounding in the factorisation.
-_NUDGE = 1e-13
+# Shares of each prior variance to add to the noise, in turn, until rounding lets A be factorised.
+_NUDGES = (1e-13, 1e-11, 1e-8)
 _TOLERANCE, _MOST_STEPS = 1.0, 15  # of a descent
 
 
@@ -105,11 +105,7 @@ class Iterate:
         )
         self._B = sparse.csr_array(self.whitening @ evidence.to_channels)
 
-        matrix = _between(self._B, self._prior())
-        np.fill_diagonal(matrix, 1 + matrix.diagonal() * (1 + _NUDGE))
-        self._factor, failed = linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
-        if failed:
-            raise UndeterminedFitError("The fit is lost in rounding. Give larger errors.")
+        self._factor = self._factorised()
         self._y = self.whitening @ self.obs.targets.ravel()
         self._residuals = self._solve(self._y)
         #: (partials, n): the posterior mean is K α.
@@ -121,6 +117,16 @@ class Iterate:
             - level_counts(self.obs) @ log_scales
             + self._tension @ (log_w - evidence.usual_log_w)
         )
+
+    def _factorised(self) -> Array:
+        """Return the upper Cholesky factor of A."""
+        for nudge in _NUDGES:
+            matrix = _between(self._B, self._prior())
+            np.fill_diagonal(matrix, 1 + matrix.diagonal() * (1 + nudge))
+            factor, failed = linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
+            if not failed:
+                return factor
+        raise UndeterminedFitError("The fit is lost in rounding. Give larger errors in sample_cov.")
 
     def _prior(self) -> Array:
         """Return the covariance of the partials. Values have a vague constant in common."""
