@@ -133,7 +133,10 @@ def _try(
 
 
 def _of_solver(parent: Candidate, obs: Observations) -> Iterator[Proposal]:
-    for alternative in parent.fit.alternatives():
+    unscreened = parent.fit.obs
+    if len(parent.noise.outliers.rows):
+        unscreened = parent.noise.without_outliers().weighted(obs)
+    for alternative in parent.fit.alternatives(unscreened):
         noise, weighted, proven = parent.noise, parent.fit.obs, alternative.proven
         if alternative.finer:
             # No spline can follow a curl. So if a finer one leaves white residuals, what passed for

@@ -119,6 +119,10 @@ class NoiseModel:
         independent = Autocorrelation(estimated=self.autocorrelation.estimated)
         return NoiseModel(outliers, variances, independent, self.dispersion)
 
+    def without_outliers(self) -> "NoiseModel":
+        """Return the model in which every point has its whole weight."""
+        return replace(self, outliers=Outliers())
+
     def for_finer_fit(self, loo: LeaveOneOut | None) -> "NoiseModel":
         """Give back their weight to the residuals that a finer spline might follow."""
         if loo is None:

@@ -16,6 +16,7 @@ from .._inputs.domain import ROUNDING
 from .._observations.precision import typical
 from .._typing import Array
 from .leave_one_out import LeaveOneOut
+from .plateau import faint_plateau
 from .spectrum import fit_spectrum
 from .term import Proposal, Solve
 
@@ -45,9 +46,8 @@ _LONGEST_RIPPLE, _RIPPLE_SHARE, _TOWERS = 12, 0.25, 40.0
 _SMOOTH = 1e-4
 # Smooth wiggles may be noise if they change sign at least this often.
 _FEWEST_SIGN_CHANGES = 12
-# Beside strong features, a second start has this many times the fit's dispersion as its long-run
-# variance. It is tried if the fit has more than so many degrees of freedom for each slope.
-_WEAK_NOISE, _MANY_DEGREES = 10.0, 0.06
+# Where the data cannot tell the two readings apart, noise trails by this much in the criterion.
+_TIE = 1.0
 
 
 def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Proposal]:
@@ -60,7 +60,7 @@ def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Pr
         return
     description = "autocorrelated noise"
     rebate = 0.0 if obs.main_group.absolute else _USUAL_WITHOUT_ERRORS
-    bounds = (rebate - _MOST_LEAD, np.inf)
+    bounds, tie = (rebate - _MOST_LEAD, np.inf), (rebate + _TIE, rebate + _TIE)
 
     # This is the long-run variance if all wiggles beyond a stiff fit are noise.
     spread = np.var(fit.obs.targets[slopes][known]) * typical(precisions[known])
@@ -68,20 +68,25 @@ def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Pr
     stiff = (fit.reweighted if fit.kinks else solve)(start.weighted(obs))
     wiggles = ((stiff.fitted - obs.targets)[slopes] * np.sqrt(precisions))[known]
     everywhere = np.mean(wiggles**4) < _KURTOSIS * np.mean(wiggles**2) ** 2
-    wiggles = wiggles[np.argsort(np.broadcast_to(obs.U, known.shape)[known], kind="stable")]
+    u = np.broadcast_to(obs.U, known.shape)[known]
+    wiggles = wiggles[np.argsort(u, kind="stable")]
     noise_like = everywhere and not _holds_a_ripple(wiggles)
     dispersion = float(fit.dispersions[0])
     if obs.main_group.level == "unknown" and dispersion < _SMOOTH * np.var(wiggles):
         # Noise with no white part, as from every step of a simulation, is as likely as signal.
         if noise_like and _sign_changes(wiggles) >= _FEWEST_SIGN_CHANGES:
-            yield Proposal(description, start, stiff, deviance_range=(rebate + 1, rebate + 1))
+            yield Proposal(description, start, stiff, deviance_range=tie)
         return
     if noise_like and fit_spectrum(stiff.periodogram, 1.0) is not None:
         yield Proposal(description, start, stiff, deviance_range=bounds)
-    if np.var(wiggles) > _WEAK_NOISE * dispersion and fit.edf > _MANY_DEGREES * count:
-        start = _starting_from(_WEAK_NOISE * dispersion, loo, noise)
+
+    # Beside a strong feature no stiff fit will do, but the feature's windows are a minority.
+    weighted = fit.obs.precisions(slice(None))[slopes][known]
+    plateau = faint_plateau(u, fit.obs.targets[slopes][known], weighted, _reduced_chi2(loo))
+    if plateau is not None:
+        start = _starting_from(plateau, loo, noise, keep_variances=True)
         refit = fit.reweighted(start.weighted(obs))
-        yield Proposal(f"weak {description}", start, refit, deviance_range=bounds)
+        yield Proposal(f"faint {description}", start, refit, iterates=False, deviance_range=tie)
 
 
 def _holds_a_ripple(wiggles: Array) -> bool:
@@ -101,18 +106,26 @@ def _sign_changes(values: Array) -> int:
     return int(np.count_nonzero(np.diff(values > 0)))
 
 
-def _starting_from(long_run_variance: float, loo: LeaveOneOut, noise: "NoiseModel") -> "NoiseModel":
+def _reduced_chi2(loo: LeaveOneOut) -> float:
+    """Return χ² / dof of the slopes, for the variances by which the fit was weighted."""
+    fit = loo.fit
+    chi2 = fit.obs.main_group.chi2(fit.fitted - fit.obs.targets)
+    return float(chi2 / max(loo.obs.count - fit.edf, 1))
+
+
+def _starting_from(
+    long_run_variance: float, loo: LeaveOneOut, noise: "NoiseModel", keep_variances: bool = False
+) -> "NoiseModel":
     """Return the model with this long-run variance, over the stated one, for every slope."""
-    fit, obs = loo.fit, loo.obs
+    obs = loo.obs
     long_run = np.ones((len(obs.targets), 1))
     long_run[obs.kinds[0]] = long_run_variance
-    chi2 = fit.obs.main_group.chi2(fit.fitted - fit.obs.targets)
-    log_reduced = np.log(chi2 / max(obs.count - fit.edf, 1) + 1e-300)
+    log_reduced = np.log(_reduced_chi2(loo) + 1e-300)
     agreement = float(np.exp(-((log_reduced / _AGREES) ** 2)))
     term = replace(
         noise.autocorrelation, estimated=True, long_run=long_run, signal_agrees=agreement
     )
-    return replace(noise.restarted(noise.outliers), autocorrelation=term)
+    return replace(noise.restarted(noise.outliers, keep_variances), autocorrelation=term)
 
 
 def penalty_of_noise(loo: LeaveOneOut, noise: "NoiseModel") -> float:

@@ -42,6 +42,8 @@ _GAP = 0.65
 _FINEST = 1e-3
 # Single lines show a step if they scatter about it by less than this share of its height.
 _SHARP = 0.25
+# A slope counts as at most this many heights of the step, or standard deviations, from a side.
+_FAR_FROM_SIDES = 3.0
 # These weights on the four central bins give the step that is left beyond a straight line.
 _CONTRAST = np.array([1.0, -3.0, 3.0, -1.0])
 
@@ -96,23 +98,32 @@ class _Step:
 
 
 def find_kink(
-    d: int, profile: SlopeProfile, kind: AxisKind, least_noise: float = 1.0, least_size: float = 1.0
+    d: int,
+    profile: SlopeProfile,
+    kind: AxisKind,
+    least_noise: float = 1.0,
+    least_size: float = 1.0,
+    unscreened: SlopeProfile | None = None,
 ) -> Kink | None:
     """Find where a step in the slope best beats a smooth curve, away from the kinks of `kind`.
 
     The variances may be as small as `least_noise` times those that the profile's weights say.
     Bins of fewer than `least_size` lines do not span the other axes, and so prove nothing.
+    `unscreened` is the same profile with any outliers at their full weight. It places the step,
+    since a good point beside a kink may have passed for an outlier.
     """
+    unscreened = unscreened or profile
     count, known = len(profile.lines), np.array(kind.kinks)
     if kind.periodic:
-        profile, known = profile.twice_around(), np.r_[known, known + 1]
+        profile, unscreened = profile.twice_around(), unscreened.twice_around()
+        known = np.r_[known, known + 1]
     best, size = None, 1
     while count >= 2 * _SIDE * size:
         stride = max(size // _OFFSETS, 1)
         step = _best_step(profile.binned(size, stride), size // stride, known, least_noise)
         if step is not None and step.gain > (best.gain if best else 0.0):
             near = slice(stride * step.first_after - 2 * size, stride * step.first_after + 2 * size)
-            position, spread, sharp = _locate(profile, near, step.sides)
+            position, spread, sharp = _locate(unscreened, near, step.sides)
             position = float(np.clip(position % 1.0, ROUNDING, 1 - ROUNDING))
             best = Kink(
                 d, position, spread, step.gain, step.proven and sharp and size >= least_size
@@ -196,7 +207,10 @@ def _locate(profile: SlopeProfile, near: slice, sides: Array) -> tuple[float, fl
     The third result is whether single lines show the step, and not only their means.
     """
     u, slopes, weights = profile.lines[near], profile.slopes[near], profile.weights[near]
-    before, after = (weights * (slopes - side[0] - side[1] * u) ** 2 for side in sides)
+    levels = sides[:, :1] + sides[:, 1:] * u
+    # A slope that is far from both sides is a gross error, and so must favour neither.
+    farthest = _FAR_FROM_SIDES**2 * np.maximum(np.diff(levels, axis=0) ** 2, 1 / weights)
+    before, after = weights * np.minimum((slopes - levels) ** 2, farthest)
     chi2 = np.cumsum(before - after)[:-1]
     gaps, middles = np.diff(u), (u[:-1] + u[1:]) / 2
     probabilities = gaps * np.exp((chi2.min() - chi2) / 2)

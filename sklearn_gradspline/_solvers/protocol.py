@@ -182,8 +182,11 @@ class Fit(ABC):
         """Take one step towards the resolution that the data call for. None if it is reached."""
         return None
 
-    def alternatives(self) -> Iterator[Alternative]:
-        """Yield fits of another shape that are worth a try."""
+    def alternatives(self, unscreened: Observations) -> Iterator[Alternative]:
+        """Yield fits of another shape that are worth a try.
+
+        `unscreened` is `obs` with any outliers at their full weight.
+        """
         yield from ()
 
     def finished(self) -> "Fit":

@@ -225,12 +225,16 @@ class BandedFit(Fit):
             return other if other.criterion < self.criterion + _HARM else None
         return replace(other, growing=other.criterion < self.criterion - _IMPROVEMENT)
 
-    def alternatives(self) -> Iterator[Alternative]:
+    def alternatives(self, unscreened: Observations) -> Iterator[Alternative]:
         """Yield a fit with one more kink, and one on far finer nodes if detail seems missing."""
         plan = self.plan
         if not (plan.automatic and plan.chooses_smoothing):
             return
-        if plan.finds_kinks and len(self.kinks) < _MOST_KINKS and (kink := self._next_kink()):
+        if (
+            plan.finds_kinks
+            and len(self.kinks) < _MOST_KINKS
+            and (kink := self._next_kink(unscreened))
+        ):
             yield Alternative(
                 f"a kink on axis {kink.axis}", partial(self._with_kink, kink), proven=kink.proven
             )
@@ -255,7 +259,7 @@ class BandedFit(Fit):
             fit = finer
         return fit
 
-    def _next_kink(self) -> Kink | None:
+    def _next_kink(self, unscreened: Observations) -> Kink | None:
         obs = self.obs
         if obs.probes.directions is not None or obs.dense:
             return None
@@ -265,12 +269,24 @@ class BandedFit(Fit):
         for d in self.plan.automatic:
             if not len(rows := np.flatnonzero(weights[d])):
                 continue
-            slopes = obs.targets[d, rows] - self._across(d, rows)
-            profile = SlopeProfile.of(obs.U[d, rows], slopes, weights[d, rows], obs.signal)
+            across = self._across(d, rows)
+            profile = self._profile(obs, d, rows, across)
+            whole = None if unscreened is obs else self._profile(unscreened, d, rows, across)
             # Of n scattered points, about n^(1 - 1/D) lie within one spacing of a plane.
             least_size = len(profile.lines) / len(rows) ** (1 / len(obs.U)) / _BINS_PER_SPACING
-            found += [find_kink(d, profile, self.space.axes[d].kind, least_noise, least_size)]
+            found += [
+                find_kink(d, profile, self.space.axes[d].kind, least_noise, least_size, whole)
+            ]
         return max(filter(None, found), key=lambda kink: kink.gain, default=None)
+
+    def _profile(
+        self, obs: Observations, d: int, rows: Index, across: Array | float
+    ) -> SlopeProfile:
+        """Return the slopes along axis d at some rows, less the part that lies `across` it."""
+        weights = obs.precisions(rows, self.scales)[d]
+        return SlopeProfile.of(
+            obs.U[d, rows], obs.targets[d, rows] - across, weights, self.obs.signal
+        )
 
     def _across(self, d: int, rows: Index) -> Array | float:
         """Return the part of the slope along axis d that depends on the other axes.
