@@ -127,6 +127,8 @@ def _try(
     to_beat = pool.best.criterion - parent.adjustment if np.isinf(most) else np.inf
     found = converge(proposal, obs, setup.tests_noise, to_beat)
     deviance = float(np.clip(found.deviance + parent.adjustment, least, most))
+    if np.isfinite(found.penalty):
+        deviance = max(deviance, parent.criterion - proposal.most_lead - found.penalty)
     description = f"{parent.description} + {proposal.description}"
     adjustment = deviance - found.deviance
     pool.offer(replace(found, description=description, deviance=deviance, adjustment=adjustment))

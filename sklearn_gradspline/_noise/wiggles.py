@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 _STIFF = 12
 # The most by which noise can lead signal, in the criterion, before its prior is applied.
 _MOST_LEAD = 30.0
+# With the prior, it leads by at most this, so that the signal keeps a place in the average. To follow
+# noise costs the heights a few per cent, but to smooth signal away can cost them many times over.
+_FINAL_LEAD = 10.0
 # For slopes without errors, as from one trajectory, autocorrelation is no exception. This takes
 # back the penalty that the spectrum's own prior charges.
 _USUAL_WITHOUT_ERRORS = 10.0
@@ -78,7 +81,7 @@ def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Pr
             yield Proposal(description, start, stiff, deviance_range=tie)
         return
     if noise_like and fit_spectrum(stiff.periodogram, 1.0) is not None:
-        yield Proposal(description, start, stiff, deviance_range=bounds)
+        yield Proposal(description, start, stiff, deviance_range=bounds, most_lead=_FINAL_LEAD)
 
     # Beside a strong feature no stiff fit will do, but the feature's windows are a minority.
     weighted = fit.obs.precisions(slice(None))[slopes][known]

@@ -35,7 +35,7 @@ _MOST_RUNS = 60
 # Where it is below what the weights say, it is multiplied by up to this.
 _UNDERCUT = 4.0
 # A step that beats the cubic by this much χ², and by the factor `_STRIKING`, is proven.
-_PROOF = 100.0
+_PROOF = 40.0
 # A side in which two bins lie more than this share of the window apart says nothing of the step.
 _GAP = 0.65
 # A step below this share of the RMS slope may be the spline's own error.

@@ -23,6 +23,8 @@ _LEAST_LINKED = 0.7
 _WIDEST_FOOTPRINT = 2.0
 # Up to this many pixels, the banded solver can take them as they are.
 _FEW_PIXELS = 2000
+# A volume of up to this many is so short a side that a few edges or outliers reach all of it.
+_FEW_VOXELS = 16**3
 # A spline agrees with the heights if it stays within this share of their standard deviation,
 _CLOSE = 0.02
 # or within this many times the variance that a difference of two heights typically has.
@@ -78,7 +80,9 @@ def _independent(obs: Observations) -> bool:
 
 def suffices(fit: Fit) -> bool:
     """Return whether the pixels are too many for the banded solver to take one by one."""
-    return bool(np.count_nonzero(fit.obs.measured_points()) > _FEW_PIXELS)
+    spoilt_volume = len(fit.obs.U) > 2 and not fit.resolved
+    few = _FEW_VOXELS if spoilt_volume else _FEW_PIXELS
+    return bool(np.count_nonzero(fit.obs.measured_points()) > few)
 
 
 def gives_way(pixels: Fit, spline: Fit) -> bool:
