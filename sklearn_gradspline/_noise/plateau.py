@@ -23,7 +23,7 @@ _OVERLAP = 4
 # The next three limits are tuned on simulated lines. The power must exceed that of the white noise
 # by this factor in both sizes of window.
 _ABOVE_WHITE = 2.5
-# The spectrum of a rough profile rises by more than this factor from the short to the long window.
+# Power that rises by more than this factor from the short to the long window is the signal's tail.
 _FLAT = 8.0
 # Wiggles are faint if they make up less than this share of the slopes' mean square.
 _FAINT = 0.04
@@ -45,7 +45,10 @@ def faint_plateau(u: Array, slopes: Array, precisions: Array, white: float) -> f
     short, _ = _power_in_windows(u, standardised, roots, length // 2)
     flat = min(long, short) > _ABOVE_WHITE * white and long < _FLAT * short
     faint = variance < _FAINT * np.mean(standardised**2)
-    return max(long, short) if flat and faint else None
+    if not (flat and faint):
+        return None
+    # If the log power falls as the squared wavenumber, this is its value for the longest waves.
+    return max(long * (long / short) ** (1 / 3), short)
 
 
 def _power_in_windows(

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 _STIFF = 12
 # The most by which noise can lead signal, in the criterion, before its prior is applied.
 _MOST_LEAD = 30.0
-# With the prior, it leads by at most this, so that the signal keeps a place in the average. To follow
-# noise costs the heights a few per cent, but to smooth signal away can cost them many times over.
+# With the prior, it leads by at most this, so that the signal keeps a place in the average.
+# To follow noise costs the heights a few per cent, but to smooth signal away can cost far more.
 _FINAL_LEAD = 10.0
 # For slopes without errors, as from one trajectory, autocorrelation is no exception. This takes
 # back the penalty that the spectrum's own prior charges.

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._inputs.arrays import scale_covariance, variances_of
+from .._spline.matrices import pointwise_matrix
 from .._typing import Array, Index
 
 #: What is known of a group's noise scale:
@@ -63,8 +64,7 @@ class Group:
             return self.weights.transpose(1, 0, 3, 2).reshape(r * n, r * n)
         if self.weights.ndim == 2:
             return sparse.diags_array(self.weights.T.ravel())
-        entries = self.weights.transpose(1, 2, 0)
-        return sparse.block_array([list(map(sparse.diags_array, row)) for row in entries])
+        return pointwise_matrix(self.weights)
 
     def weigh(self, vectors: Array) -> Array:
         """Multiply (r, n, ...) vectors by W."""

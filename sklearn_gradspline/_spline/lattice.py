@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
 
 _SAMPLE = 4096  # points that tell a lattice from scattered points
 _MOST_EMPTY = 8  # lattice sites for each point
@@ -29,3 +29,20 @@ def shared_lines(U: Array) -> tuple[list[Array], Index] | None:
     for line, u in zip(lines, U, strict=True):
         place = place * len(line) + np.searchsorted(line, u)
     return lines, place
+
+
+def repeated_runs(U: Array) -> tuple[Mask, int] | None:
+    """Find whether (D, m) points are one run of points, repeated at several places along some axes.
+
+    Returns the marks of those axes and the length of a run, or None. The points of a marginal are
+    laid out so, with one run over the other axes for each place on the kept ones.
+    """
+    outer = U[:, 0] == U[:, 1]
+    length = int(np.argmax(np.any(U[outer] != U[outer, :1], axis=0)))
+    if not length or U.shape[1] % length:
+        return None
+    runs = U.reshape(len(U), -1, length)
+    repeated = np.all(runs[outer] == runs[outer, :, :1]) and np.all(
+        runs[~outer] == runs[~outer, :1]
+    )
+    return (outer, length) if repeated else None

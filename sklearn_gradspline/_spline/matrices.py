@@ -92,3 +92,10 @@ def along_each(matrices: Iterable[Matrix], tensor: Array) -> Array:
         if matrix is not None:
             tensor = along(matrix, tensor, axis)
     return tensor
+
+
+def pointwise_matrix(blocks: Array) -> sparse.sparray:
+    """Return the matrix that applies (n, r, s) blocks, one per point, to flat (s, n) vectors."""
+    return sparse.block_array(
+        [list(map(sparse.diags_array, row)) for row in blocks.transpose(1, 2, 0)]
+    )

@@ -3,13 +3,15 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, reduce
+from itertools import product
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.stats import qmc
 
-from .._typing import Array, Index, Orders
+from .._typing import Array, Index, Mask, Orders
 from .axis import gauss_points
+from .lattice import repeated_runs
 from .matrices import along_each, rows_matrix
 from .modes import Modes
 from .products import Bilinear, Block, Products
@@ -104,6 +106,9 @@ class SparseSpace(Space):
     def partials(self, coef: Array, U: Array, partials: Sequence[Orders]) -> Array:
         """Return the (partials, m, ...) partial derivatives of (size, ...) splines."""
         m = U.shape[1]
+        separable = not (np.any(partials) or any(basis.oblique for basis in self.bases))
+        if separable and m >= _BILINEAR_ROWS and (runs := repeated_runs(U)):
+            return np.repeat(self._on_runs(coef, U, *runs)[None], len(partials), axis=0)
         result = np.empty((len(partials), m, *coef.shape[1:]))
         if coef.ndim == 1 and m >= _BILINEAR_ROWS and self._bilinear is not None:
             matrix = self._bilinear.matrix(coef)
@@ -114,6 +119,29 @@ class SparseSpace(Space):
         for rows in self.row_chunks(m):
             result[:, rows] = self._products.sums(self._table(U[:, rows], partials), coef, partials)
         return result
+
+    def _on_runs(self, coef: Array, U: Array, outer: Mask, length: int) -> Array:
+        """Return the (m, ...) values at `repeated_runs`. Each factor is worked out only once."""
+
+        def factors(axes: Mask, points: Array) -> Array:
+            total = np.ones((self.size, points.shape[1]))
+            for basis, modes in zip(self.used_bases, self.terms.T, strict=True):
+                if basis.direction[axes].any():
+                    total *= basis.at(basis.coordinate(points))[modes]
+            return total
+
+        columns, places = coef.reshape(self.size, -1), U[:, ::length]
+        result = np.empty((places.shape[1], length, columns.shape[1]))
+        step = max(_CHUNK_FLOATS // self.size, 1)
+        for first, begin in product(range(0, len(result), step), range(0, length, step)):
+            runs, rows = slice(first, first + step), slice(begin, begin + step)
+            of_runs, within = (
+                factors(outer, places[:, runs]),
+                factors(~outer, U[:, :length][:, rows]),
+            )
+            for j, column in enumerate(columns.T):
+                result[runs, rows, j] = (of_runs.T * column) @ within
+        return result.reshape(-1, *coef.shape[1:])
 
     def _chain_rule(self, orders: Orders) -> dict[Orders, float]:
         """Write a derivative along the axes as a sum of partial derivatives."""

@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import erf
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
+from sklearn_gradspline._noise.plateau import faint_plateau
 from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning
 
 from .. import hard, real_data
@@ -300,3 +302,53 @@ def test_a_sweep_of_smoothed_fits_shares_one_noise_model():
         )
     assert set(np.flatnonzero(search.outliers_)) == set(case.glaring)
     assert np.std(search.predict(case.X) - case.truth) < 1.5 * attempt(small()).rms
+
+
+def spiked(X):
+    return np.sin(3 * X[..., 0]) - 0.03 * np.exp(-(((X[..., 0] - 0.55) / 0.01) ** 2))
+
+
+def test_faint_shared_noise_beside_a_sharp_feature_is_in_the_error():
+    coverages = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        shared = gaussian_filter1d(rng.normal(size=900), 5.0)
+        noise = 0.03 * shared / shared.std() + rng.normal(0, 0.01, 900)
+        coverages.append(attempt(observed(spiked, even(900, 1), noise[:, None], None)).coverage)
+    assert np.mean(coverages) > 0.6  # Taken as signal alone, the wiggles give 14%.
+
+
+def test_white_noise_and_rough_signal_have_no_faint_plateau():
+    u, ones = np.linspace(0, 1, 800), np.ones(800)
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        white = rng.normal(0, 0.01, 800)
+        rough = rng.normal(size=60) @ np.sin(np.outer(np.geomspace(6, 600, 60), u + 1))
+        shared = gaussian_filter1d(rng.normal(0, 0.1, 800), 3.0)
+        assert faint_plateau(u, np.cos(3 * u) + white, ones, 1e-4) is None
+        assert faint_plateau(u, rough + white, ones, 1e-4) is None
+        found = faint_plateau(u, np.cos(3 * u) + shared + white, ones, 1e-4)
+        assert found == pytest.approx(0.1**2, rel=0.6)
+
+
+def test_a_rough_line_that_passes_for_noise_is_still_followed():
+    X, lengths = even(1000, 1), np.geomspace(0.006, 1, 60)
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        phases = rng.uniform(0, 7, 60)
+
+        def rough(X, phases=phases):
+            return np.sin(2 * np.pi * X / lengths + phases) @ lengths / 30 + 2 * X[..., 0] ** 2
+
+        case = observed(rough, X, rng.normal(0, 0.05, X.shape), None)
+        trapezoid = cumulative_trapezoid(case.grads[:, 0], X[:, 0], initial=0)
+        assert attempt(case).rms < 2 * np.std(trapezoid - case.truth)
+
+
+def test_a_point_that_was_screened_out_beside_a_kink_still_places_it():
+    # The lone point beyond the kink has only neighbours from the near side, so it stands out.
+    X = np.r_[np.linspace(0, 0.5, 150), 0.502, np.linspace(0.55, 1, 60)][:, None]
+    case = observed(lambda X: np.sin(X[..., 0]) + np.maximum(X[..., 0] - 0.501, 0), X, 0 * X, None)
+    model = attempt(case).model
+    assert model.kinks_[0] == pytest.approx([0.501], abs=1e-3)
+    assert not model.outliers_.any()

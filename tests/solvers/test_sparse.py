@@ -314,3 +314,11 @@ def test_independent_noise_on_three_axes_is_not_called_correlated():
         return np.sin(U @ [7, 5, 6]) + np.exp(-12 * np.sum((U - 0.6) ** 2, axis=-1))
 
     assert not regressor(3).fit(*draw(ripple, 3, 40_000, 0.02)).findings_
+
+
+def test_repeated_runs_of_points_give_what_the_same_points_give_in_any_order(model):
+    rng, D = np.random.default_rng(0), model.n_features_in_
+    X = np.tile(rng.random((300, D)), (4, 1))
+    X[:, [1, 3]] = np.repeat(rng.random((4, 2)), 300, axis=0)
+    order = rng.permutation(len(X))
+    np.testing.assert_allclose(model.predict(X)[order], model.predict(X[order]), atol=1e-10)

@@ -17,9 +17,11 @@ from ..._observations.observations import Observations
 from ..._typing import Array
 from ...exceptions import UndeterminedFitError
 from ..levels import level_counts, level_limits
+from ..leverages import variances_from_leverages
 from ..newton import descend, secant_factors
 from ..sparse.evidence import PRECISION, constant_spread
 from .covariance import Covariance, Separations
+from .maps import to_channels, whitening
 
 # The descent starts from this sum of the w: the surface turns about once across the box.
 _FIRST_ROUGHNESS = 25.0
@@ -47,18 +49,8 @@ class Evidence:
     def __init__(self, obs: Observations) -> None:
         self.obs = obs
         self.separations = Separations.of(obs.U, obs.periodic, obs.has_values)
-        self.to_channels = _to_channels(obs)
-        n, roots = obs.U.shape[1], []
-        for group in obs.groups:
-            own = sparse.eye_array(obs.targets.size, format="csr")[
-                group.channels.start * n : group.channels.stop * n
-            ]
-            root = sparse.csr_array(group.root().matrix().T @ own)
-            roots.append(root[abs(root).sum(axis=1) > 0])
-        #: From the channels to the observations in units of their noise, for scales of 1.
-        self.whitening = sparse.vstack(roots, format="csr")
-        #: (observations, groups): which group each belongs to.
-        self.members = np.repeat(np.eye(len(roots)), [root.shape[0] for root in roots], axis=0)
+        self.to_channels = to_channels(obs)
+        self.whitening, self.members = whitening(obs)
 
         D = len(obs.U)
         centring = np.eye(D) - 1 / D
@@ -78,17 +70,6 @@ class Evidence:
         """Descend from a start."""
         theta, free, upper = self.within_limits(start)
         return descend(lambda at: Iterate(self, at), theta, free, upper, _TOLERANCE, _MOST_STEPS)
-
-
-def _to_channels(obs: Observations) -> sparse.csr_array:
-    """Return the map from the partials at the points to the channels, both flattened."""
-    directions, n = obs.probes.directions, obs.U.shape[1]
-    if directions is None:
-        return sparse.eye_array(obs.targets.size, format="csr")
-    blocks = [list(map(sparse.diags_array, own)) for own in directions.transpose(1, 2, 0)]
-    return sparse.csr_array(
-        sparse.block_diag([sparse.block_array(blocks), *[sparse.eye_array(n)] * obs.has_values])
-    )
 
 
 class Iterate:
@@ -192,14 +173,14 @@ class Iterate:
 
     def fitted_variances(self) -> Array:
         """Return the posterior variance of the channels, (channels, n)."""
-        obs = self.obs
-        precisions = obs.precisions(slice(None), self.scales)
-        independent = all(group.weights.ndim == 2 for group in obs.groups)
-        if independent and precisions.all() and len(self._y) == precisions.size:
-            return (1 - self._inverse.diagonal()).reshape(precisions.shape) / precisions
+        known = variances_from_leverages(1 - self._inverse.diagonal(), self.obs, self.scales)
+        if known is not None:
+            return known
         prior = _between(self.evidence.to_channels, self._prior())
         seen = linalg.solve_triangular(self._factor, self.whitening @ prior, trans="T")
-        return (prior.diagonal() - np.einsum("ki,ki->i", seen, seen)).reshape(precisions.shape)
+        return (prior.diagonal() - np.einsum("ki,ki->i", seen, seen)).reshape(
+            self.obs.targets.shape
+        )
 
 
 def _between(outer: sparse.sparray, symmetric: Array) -> Array:

@@ -20,6 +20,7 @@ from ..._spline.sparse_space import SparseSpace
 from ..._typing import Array
 from ...exceptions import UndeterminedFitError
 from ..levels import level_counts, level_limits
+from ..leverages import variances_from_leverages
 from ..newton import descend
 from .design import whitened
 from .errors import Dense
@@ -218,9 +219,6 @@ class Iterate:
 
     def fitted_variances(self) -> Array | None:
         """Return the (channels, n) variances of the fitted observations, if they come for free."""
-        obs, leverages = self.obs, self.solved.leverages
-        independent = all(group.weights.ndim == 2 for group in obs.groups)
-        if leverages is None or not independent or len(leverages) != obs.targets.size:
+        if self.solved.leverages is None:
             return None
-        precisions = obs.precisions(slice(None), self.scales)
-        return leverages.reshape(precisions.shape) / precisions if precisions.all() else None
+        return variances_from_leverages(self.solved.leverages, self.obs, self.scales)

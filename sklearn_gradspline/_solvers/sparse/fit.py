@@ -88,10 +88,12 @@ def _with_enough_terms(fit: "SparseFit", tries_once: bool) -> "SparseFit":
 
 def _scales_from_residuals(fit: "SparseFit", obs: Observations) -> Array:
     """Return the factors on the weights of some observations that a fit's residuals call for."""
-    sample = obs.thinned(_SCALE_POINTS) if obs is not fit.obs else obs
-    residuals = (
-        fit.fitted - obs.targets if obs is fit.obs else sample.residuals(fit.space, fit.coef)
-    )
+    if obs is fit.obs:
+        sample, fitted = obs, fit.fitted
+    else:
+        sample = obs.thinned(_SCALE_POINTS)
+        fitted = sample.probes.evaluate(fit.space, fit.coef)
+    residuals = fitted - sample.targets
     scales = []
     for group, scale in zip(sample.groups, fit.scales, strict=True):
         scales.append((group.count + 1) / (group.chi2(residuals) + 1 / scale))
@@ -145,10 +147,14 @@ class SparseFit(Fit):
         return make_monotonic(solved.space, solved.posterior, solved.coef, self.plan.signs)
 
     @property
+    def _pooled_groups(self) -> int:
+        """How many groups of `obs` share the first noise level of the stage."""
+        return len(self.ratios) - len(self._best.scales) + 1
+
+    @property
     def scales(self) -> Array:
         """The factors on the weights."""
-        own = self._best.scales
-        pooled = len(self.ratios) - len(own) + 1
+        own, pooled = self._best.scales, self._pooled_groups
         return own if pooled == 1 else np.r_[own[0] * self.ratios[:pooled], own[1:]]
 
     @property
@@ -174,7 +180,7 @@ class SparseFit(Fit):
     @property
     def criterion(self) -> float:
         """The marginal likelihood."""
-        pooled = len(self.ratios) - len(self._best.scales) + 1
+        pooled = self._pooled_groups
         counts = level_counts(self.obs)[:pooled] * (pooled > 1)
         return self.stage.criterion - float(counts @ np.log(self.ratios[:pooled]))
 
@@ -185,20 +191,25 @@ class SparseFit(Fit):
 
     def reweighted(self, obs: Observations) -> "SparseFit":
         """Tune again on the same terms, or start afresh if a gross error has had a say in them."""
-        best, ratios = self._best, self.scales
-        weighted, scales = obs, ratios
-        if len(best.scales) < len(ratios):
-            # As long as the ratios are kept, only the points whose weights change are summed again.
-            wanted = _scales_from_residuals(self, obs)
-            slopes = slice(len(ratios) - len(best.scales) + 1)
-            kept = np.std(np.log(wanted / ratios)[slopes]) < _MOVED_RATIOS
-            ratios = self.ratios if kept else wanted
+        best, weighted, scales, ratios = self._best, obs, self.scales, self.scales
+        if self._pooled_groups > 1:
+            ratios = self._ratios_for(obs)
             weighted, scales = _pooled(obs, ratios)
-            scales = best.scales if kept else scales
+            if ratios is self.ratios:
+                scales = best.scales
         stage = retuned(best.evidence.reweighted(weighted), weighted, scales, best.prior)
         growing = self.growing if obs.weighs_like(self.obs) else not self.costly
         fit = replace(self, stage=stage, obs=obs, ratios=ratios, growing=growing)
         return fit_sparse(obs, self.plan) if not self.costly and self._was_misled(fit) else fit
+
+    def _ratios_for(self, obs: Observations) -> Array:
+        """Return the ratios at which to pool other weights: the present ones, if they will do.
+
+        As long as they are kept, only the points whose weights change need to be summed again.
+        """
+        wanted = _scales_from_residuals(self, obs)
+        change = np.log(wanted / self.scales)[: self._pooled_groups]
+        return self.ratios if np.std(change) < _MOVED_RATIOS else wanted
 
     def _was_misled(self, other: "SparseFit") -> bool:
         """Return whether another fit has left points out, and differs much from this one for it."""
