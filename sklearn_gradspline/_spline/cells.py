@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._typing import Array, Index, Mask
 
-_SORT_CHUNK = 2**17  # points sorted at once
+_SORT_CHUNK = 2**16  # points sorted at once
 _BATCH_FLOATS = 2**17  # working set of one batch: it should stay in the cache
 _LARGEST_TILE = 256
 
