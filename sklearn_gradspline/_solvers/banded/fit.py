@@ -47,6 +47,9 @@ _KINK_REBATE = 11.0
 _CHEAP_WORK = 3e7  # beyond it, data without noise are not followed any further
 _COSTLY_WORK = 3e8
 _MOST_KINKS = 6
+# A search for a kink costs little beside tuning a space whose factorisation takes this much work,
+# in all and for each point.
+_KINK_SEARCH_WORK, _KINK_SEARCH_EACH = 1e7, 3e3
 _STIFF_NODES = 7
 # A fit with fewer effective degrees of freedom than this share of the observations is too stiff to
 # swing between them.
@@ -219,6 +222,12 @@ class BandedFit(Fit):
         step = self._next_step
         if step is None or step.space is self.space:
             return None
+        # Nodes would pile up at a kink, step after step, so a proven one is put in first.
+        worth_a_search = max(_KINK_SEARCH_WORK, _KINK_SEARCH_EACH * self.obs.U.shape[1])
+        if step.grown and step.space.layout.cost.work > worth_a_search:
+            kink = self._next_kink(self.obs)
+            if kink is not None and kink.proven:
+                return self._with_kink(kink, self.obs)
         thinnable = [d for d in self.thinnable if d not in step.grown]
         other = self._tuned(Problem(self.obs, step.space), step.start, thinnable=thinnable)
         if not step.grown:
@@ -230,11 +239,7 @@ class BandedFit(Fit):
         plan = self.plan
         if not (plan.automatic and plan.chooses_smoothing):
             return
-        if (
-            plan.finds_kinks
-            and len(self.kinks) < _MOST_KINKS
-            and (kink := self._next_kink(unscreened))
-        ):
+        if kink := self._next_kink(unscreened):
             yield Alternative(
                 f"a kink on axis {kink.axis}", partial(self._with_kink, kink), proven=kink.proven
             )
@@ -261,6 +266,9 @@ class BandedFit(Fit):
 
     def _next_kink(self, unscreened: Observations) -> Kink | None:
         obs = self.obs
+        wanted = self.plan.finds_kinks and self.plan.chooses_smoothing
+        if not wanted or len(self.kinks) >= _MOST_KINKS:
+            return None
         if obs.probes.directions is not None or obs.dense:
             return None
         found, weights = [], obs.precisions(slice(None), self.scales)
