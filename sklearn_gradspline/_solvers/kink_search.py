@@ -5,8 +5,9 @@ abruptly, two straight lines with a step between them are set against one cubic,
 parameters.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from .._spline.kind import AxisKind
 from .._typing import Array, Index
 from .kinks import Kink
 
+# With more coordinates than this, a rough profile has so many lines.
+_MANY_COORDINATES, _ROUGH_LINES = 2**14, 2**12
 # A window has this many bins on each side of the step.
 _SIDE = 4
 # The bins grow by this factor from one pass to the next.
@@ -57,12 +60,23 @@ class SlopeProfile:
     weights: Array
 
     @classmethod
-    def of(cls, u: Array, slopes: Array, weights: Array, signal: float) -> "SlopeProfile":
-        """Average (n,) slopes whose mean square is about `signal`."""
-        lines, line = np.unique(np.round(u / ROUNDING), return_inverse=True)
-        totals = np.bincount(line, weights).astype(float)
-        means = np.bincount(line, weights * slopes) / totals
-        return cls(lines * ROUNDING, means, 1 / (1 / totals + _FINEST**2 * signal))
+    def of(
+        cls, u: Array, slopes: Array, weights: Array, signal: float, roughly: bool = False
+    ) -> "SlopeProfile":
+        """Average (n,) slopes whose mean square is about `signal`.
+
+        If `roughly`, very many coordinates are merged into narrow bins, which saves sorting them.
+        """
+        if roughly and len(u) > _MANY_COORDINATES:
+            line = (u.clip(0.0, 1.0) * _ROUGH_LINES).astype(np.intp)
+            lines = np.bincount(line, u) / np.maximum(np.bincount(line), 1)
+        else:
+            lines, line = np.unique(np.round(u / ROUNDING), return_inverse=True)
+            lines *= ROUNDING
+        totals, sums = np.bincount(line, weights), np.bincount(line, weights * slopes)
+        used = totals > 0
+        variances = 1 / totals[used] + _FINEST**2 * signal
+        return cls(lines[used], sums[used] / totals[used], 1 / variances)
 
     def twice_around(self) -> "SlopeProfile":
         """Return two turns of a periodic axis, so that its boundary lies among the rest."""
@@ -103,27 +117,27 @@ def find_kink(
     kind: AxisKind,
     least_noise: float = 1.0,
     least_size: float = 1.0,
-    unscreened: SlopeProfile | None = None,
+    in_full: Callable[[], SlopeProfile] | None = None,
 ) -> Kink | None:
     """Find where a step in the slope best beats a smooth curve, away from the kinks of `kind`.
 
     The variances may be as small as `least_noise` times those that the profile's weights say.
     Bins of fewer than `least_size` lines do not span the other axes, and so prove nothing.
-    `unscreened` is the same profile with any outliers at their full weight. It places the step,
-    since a good point beside a kink may have passed for an outlier.
+    `in_full` gives the profile by which a step is placed. It has every coordinate, and outliers at
+    their whole weight, since a good point beside a kink may have passed for one.
     """
-    unscreened = unscreened or profile
+    lines_in_full = cache(in_full or partial(replace, profile))
     count, known = len(profile.lines), np.array(kind.kinks)
     if kind.periodic:
-        profile, unscreened = profile.twice_around(), unscreened.twice_around()
-        known = np.r_[known, known + 1]
+        profile, known = profile.twice_around(), np.r_[known, known + 1]
     best, size = None, 1
     while count >= 2 * _SIDE * size:
         stride = max(size // _OFFSETS, 1)
         step = _best_step(profile.binned(size, stride), size // stride, known, least_noise)
         if step is not None and step.gain > (best.gain if best else 0.0):
             near = slice(stride * step.first_after - 2 * size, stride * step.first_after + 2 * size)
-            position, spread, sharp = _locate(unscreened, near, step.sides)
+            whole = lines_in_full().twice_around() if kind.periodic else lines_in_full()
+            position, spread, sharp = _locate(whole, profile.lines[near][[0, -1]], step.sides)
             position = float(np.clip(position % 1.0, ROUNDING, 1 - ROUNDING))
             best = Kink(
                 d, position, spread, step.gain, step.proven and sharp and size >= least_size
@@ -201,11 +215,13 @@ def _chi2(design: Array, root: Array, values: Array) -> Array:
     return np.sum(target**2, 1) - np.sum(np.einsum("...wka,wk->...wa", basis, target) ** 2, -1)
 
 
-def _locate(profile: SlopeProfile, near: slice, sides: Array) -> tuple[float, float, bool]:
+def _locate(profile: SlopeProfile, ends: Array, sides: Array) -> tuple[float, float, bool]:
     """Return the place and its spread, from how well each gap sorts the lines onto the two sides.
 
-    The third result is whether single lines show the step, and not only their means.
+    The step lies between two `ends`. The third result is whether single lines show it, and not
+    only their means.
     """
+    near = slice(*np.searchsorted(profile.lines, ends + np.array([-ROUNDING, ROUNDING]) / 2))
     u, slopes, weights = profile.lines[near], profile.slopes[near], profile.weights[near]
     levels = sides[:, :1] + sides[:, 1:] * u
     # A slope that is far from both sides is a gross error, and so must favour neither.

@@ -278,22 +278,21 @@ class BandedFit(Fit):
             if not len(rows := np.flatnonzero(weights[d])):
                 continue
             across = self._across(d, rows)
-            profile = self._profile(obs, d, rows, across)
-            whole = None if unscreened is obs else self._profile(unscreened, d, rows, across)
+            profile = self._profile(obs, d, rows, across, roughly=len(obs.U) > 1)
+            in_full = partial(self._profile, unscreened, d, rows, across)
             # Of n scattered points, about n^(1 - 1/D) lie within one spacing of a plane.
             least_size = len(profile.lines) / len(rows) ** (1 / len(obs.U)) / _BINS_PER_SPACING
-            found += [
-                find_kink(d, profile, self.space.axes[d].kind, least_noise, least_size, whole)
-            ]
+            kind = self.space.axes[d].kind
+            found.append(find_kink(d, profile, kind, least_noise, least_size, in_full))
         return max(filter(None, found), key=lambda kink: kink.gain, default=None)
 
     def _profile(
-        self, obs: Observations, d: int, rows: Index, across: Array | float
+        self, obs: Observations, d: int, rows: Index, across: Array | float, roughly: bool = False
     ) -> SlopeProfile:
         """Return the slopes along axis d at some rows, less the part that lies `across` it."""
         weights = obs.precisions(rows, self.scales)[d]
         return SlopeProfile.of(
-            obs.U[d, rows], obs.targets[d, rows] - across, weights, self.obs.signal
+            obs.U[d, rows], obs.targets[d, rows] - across, weights, self.obs.signal, roughly
         )
 
     def _across(self, d: int, rows: Index) -> Array | float:
