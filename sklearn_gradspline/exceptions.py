@@ -25,7 +25,7 @@ class PoorFitWarning(GradSplineWarning):
 
 
 class InputWarning(GradSplineWarning):
-    """A reader converted or dropped part of a file."""
+    """Part of the input was converted or dropped."""
 
 
 class NoiseWarning(PoorFitWarning):

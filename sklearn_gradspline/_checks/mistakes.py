@@ -9,7 +9,7 @@ from scipy.optimize import minimize_scalar
 from .._inputs.domain import Domain
 from .._inputs.measurements import Measurements
 from .._inputs.names import Names
-from .._observations.observations import observe
+from .._observations.observations import Observations, observe
 from .._observations.periodogram import residual_periodogram
 from .._runtime.findings import Finding, finding
 from .._runtime.threads import one_blas_thread
@@ -19,6 +19,7 @@ from .._spline.axis import Axis
 from .._spline.kind import AxisKind
 from .._spline.space import Space
 from .._typing import Array
+from .slope_maps import curl_misfit, wrapped_slopes
 from .stated_errors import CORRELATED
 
 _MOST_POINTS, _MOST_AXES = 1500, 4  # which keep a few dozen trial fits quick
@@ -36,12 +37,22 @@ _TRIAL_SMOOTHING = 1e-9
 
 
 def not_a_gradient(
-    fit: Fit, poor: bool, data: Measurements, domain: Domain, names: Names
+    fit: Fit, obs: Observations, poor: bool, data: Measurements, domain: Domain, names: Names
 ) -> list[Finding]:
-    """Look for a mistake in y's columns, if the fit is `poor` or leaves large, smooth residuals."""
+    """Look for a mistake in y, if the fit is `poor`, or leaves edges or large, smooth residuals."""
     long_waves = fit.periodogram.long_waves() if fit.periodogram else 0.0
     suspicious = poor or ((fit.obs.shared or long_waves > CORRELATED) and _leaves_much(fit))
-    message = _name_mistake(data, domain, names) if suspicious else None
+    misfit = None
+    if obs.lattice is not None and len(obs.U) == 2 and data.directions is None:
+        spacing = domain.span * [axis.step for axis in obs.lattice.sites]
+        troubled = suspicious or fit.kinks or not fit.resolved or fit.obs.targets is not obs.targets
+        if troubled and (wrapped := wrapped_slopes(obs, spacing)):
+            return wrapped
+        if (suspicious or not fit.resolved) and obs.U.shape[1] > _MOST_POINTS:
+            misfit = curl_misfit(obs, spacing)
+    if suspicious and misfit is None:
+        misfit = _misfit_of_spline(data, domain)
+    message = None if misfit is None else _name_mistake(misfit, domain, names)
     return [] if message is None else [finding("not_a_gradient", message)]
 
 
@@ -51,8 +62,8 @@ def _leaves_much(fit: Fit) -> bool:
     return bool(np.any(left > _UNEXPLAINED * np.var(fit.obs.targets[slopes], axis=1)))
 
 
-def _name_mistake(data: Measurements, domain: Domain, names: Names) -> str | None:
-    """Try each simple repair of y on a coarse spline, and describe one that makes it fit."""
+def _misfit_of_spline(data: Measurements, domain: Domain) -> Callable[[Array], float] | None:
+    """Return the function that tries a repair of y on a coarse spline, if the points allow that."""
     D = data.X.shape[1]
     complete = np.flatnonzero(~np.isnan(data.grads).any(axis=1))
     if not 2 <= D <= _MOST_AXES or data.directions is not None or len(complete) < 4**D:
@@ -77,6 +88,12 @@ def _name_mistake(data: Measurements, domain: Domain, names: Names) -> str | Non
         credit = _EXPLAINS / _HELPS if waves is None or waves.long_waves() < 1 else 1.0
         return float(np.log(obs.main_group.chi2(fitted - obs.targets) / credit + 1e-12))
 
+    return misfit
+
+
+def _name_mistake(misfit: Callable[[Array], float], domain: Domain, names: Names) -> str | None:
+    """Try each simple repair of y, and describe one that makes it fit."""
+    D = len(domain.span)
     labels = [repr(name) for name in names] if names else [str(d) for d in range(D)]
     with one_blas_thread():
         enough = misfit(np.eye(D)) - np.log(_EXPLAINS)
@@ -133,6 +150,7 @@ def _best_unit(misfit: Callable[[Array], float], labels: list[str], d: int) -> t
         return np.inf, ""
     cause = (
         f"It becomes one if component {labels[d]} is multiplied by {np.exp(best.x):.3g}, relative "
-        "to the rest. Check that each is a derivative by its column of X, in that column's units."
+        "to the rest. Check that each is a derivative by its column of X, in that column's units, "
+        "and for a map the spacing of its pixels along each axis."
     )
     return best.fun, cause

@@ -153,6 +153,8 @@ def _write_numbers(
     results = evaluate(model, X)
     if given.kind == IMAGES:
         blank = ~given.data.grads.any(axis=1) & has_code(findings, "zero_filled")
+        for each in (each for each in findings if each.code == "fill_value"):
+            blank |= np.all(given.data.grads == each.data["value"], axis=1)
         for name, key in (("surface", "value"), ("std", "std")):
             image = np.full(given.data.filled.shape, np.nan)
             image[given.data.filled] = np.where(blank, np.nan, results[key])

@@ -7,14 +7,16 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._solvers.grid.image import require_image_memory
-from .._typing import Array
+from .._typing import Array, Mask
 from ..io._text import Loaded, load
 from ..io._workbook import EXTRA
 
 IMAGE_KINDS = ("a NumPy array", "a TIFF image")
 
 
-def read_images(files: list[Loaded], spacing: list[float], mask: str | None) -> Bunch:
+def read_images(
+    files: list[Loaded], spacing: list[float], mask: str | None, values: str | None
+) -> Bunch:
     """Return a table of the pixels that have data, and the mask `filled` of those."""
     arrays = [_array(file) for file in files]
     for file, array in zip(files, arrays, strict=True):
@@ -35,26 +37,45 @@ def read_images(files: list[Loaded], spacing: list[float], mask: str | None) -> 
     require_image_memory(shape)
     filled = ~np.all(np.isnan(slopes), axis=0)
     if mask is not None:
-        marks = _array(load(mask))
-        if marks.shape != shape or len(np.unique(marks[marks != 0])) != 1 or np.isnan(marks).any():
-            raise ValueError(
-                f"--mask must be an image of shape {shape}, with 0 where there are no data and one "
-                "other value."
-            )
-        filled &= marks != 0
+        filled &= _read_mask(mask, shape)
     if not filled.any():
         raise ValueError("INPUT holds no slope: all are NaN or masked. Check --mask.")
+    slopes = [np.where(filled, slope, np.nan) for slope in slopes]
+    fit_params = {}
+    if values is not None:
+        heights = _read_heights(values, shape)
+        filled |= ~np.isnan(heights)
+        fit_params["values"] = heights[filled]
     X = np.argwhere(filled) * np.array(spacing, dtype=float)
     centre = X[np.argmin(np.sum((X - X.mean(axis=0)) ** 2, axis=1))]
-    grads = np.column_stack([slope[filled] for slope in slopes]).astype(float)
     return Bunch(
         X=X,
-        grads=grads,
+        grads=np.column_stack([slope[filled] for slope in slopes]).astype(float),
         sample_cov=None,
-        params={"reference_point": centre},
-        fit_params={},
+        params={"reference_point": centre, "zeros": "auto" if mask is None else "data"},
+        fit_params=fit_params,
         filled=filled,
     )
+
+
+def _read_mask(path: str, shape: tuple[int, ...]) -> Mask:
+    marks = _array(load(path))
+    if marks.shape != shape or len(np.unique(marks[marks != 0])) != 1 or np.isnan(marks).any():
+        raise ValueError(
+            f"--mask must be an image of shape {shape}, with 0 where there are no data and one "
+            "other value."
+        )
+    return marks != 0
+
+
+def _read_heights(path: str, shape: tuple[int, ...]) -> Array:
+    heights = _array(load(path))
+    if heights.shape != shape or heights.dtype.kind != "f" or not np.isfinite(heights).any():
+        raise ValueError(
+            f"--values must be an image of floats of shape {shape}, with a height at some pixels "
+            "and NaN at the others."
+        )
+    return heights.astype(float)
 
 
 def _components(file: Loaded, array: Array) -> list[Array]:

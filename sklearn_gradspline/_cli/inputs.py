@@ -202,13 +202,16 @@ def _pull(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
 
 
 def _images(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
-    data = read_images(
-        files, numbers(options.spacing or "1", "--spacing", "0.5 or 0.5,0.2"), options.mask
+    spacing = numbers(options.spacing or "1", "--spacing", "0.5 or 0.5,0.2")
+    data = read_images(files, spacing, options.mask, options.values)
+    if options.stencil not in (None, "auto"):
+        data.params["stencil"] = options.stencil
+    description = (
+        f"{' x '.join(map(str, data.filled.shape))} pixels, {len(data.X)} of them with data"
     )
-    return (
-        data,
-        f"{' x '.join(map(str, data.filled.shape))} pixels, {len(data.X)} of them with data",
-    )
+    if options.values is not None:
+        description += f", and {np.isfinite(data.fit_params['values']).sum()} known heights"
+    return data, description
 
 
 #: The reader of each kind, and the options that only some kinds take.
@@ -218,5 +221,5 @@ _READERS: dict[str, tuple[Callable[[list[Loaded], Namespace], tuple[Bunch, str]]
     WHAM: (_wham, {"period", "start", "spring"}),
     HILLS: (_hills, set()),
     PULL: (_pull, {"period", "start"}),
-    IMAGES: (_images, {"spacing", "mask"}),
+    IMAGES: (_images, {"spacing", "mask", "values", "stencil"}),
 }

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .._settings.settings import SOLVERS
+from .._solvers.table import STENCIL_NAMES
 from .._version import __version__
 from .console import say, with_flags
 from .fit import run_fit
@@ -44,6 +45,8 @@ _FLAGS = {
     "images": {
         "--spacing": ("H[,H]", "the distance between pixels"),
         "--mask": ("FILE", "an image that is 0 where there are no data"),
+        "--values": ("FILE", "an image of known heights, and NaN elsewhere"),
+        "--stencil": ("", "how the slopes were taken (default: ask their curl)"),
     },
     "the fit": {
         "--period": ("P[,P]", "of every axis, or of each, with 0 for an open one"),
@@ -70,6 +73,7 @@ _KINDS: dict[str, dict[str, Any]] = {
     "--jobs": {"type": int, "default": 1},
     "--spring": {"choices": ("half", "whole")},
     "--noise": {"choices": ("auto", "stated"), "default": "auto"},
+    "--stencil": {"choices": STENCIL_NAMES},
     "--solver": {"choices": SOLVERS, "default": "auto"},
 }
 

@@ -1,21 +1,28 @@
 """From slope images to a height map, in one call."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._inputs.arrays import as_floats
-from .._inputs.masks import drop_masked
-from .._inputs.measurements import Measurements
+from .._inputs.measurements import Measurements, check_values
 from .._model.fit import fit_surface
 from .._runtime.findings import as_warnings
 from .._runtime.warn import warn_all
 from .._settings.settings import Settings
-from .._solvers.grid.image import require_image_memory
 from .._spline.functionals import Derivative, Difference, LatticeMean
 from .._typing import Array, Mask
+from .images import (
+    check_heights,
+    check_mask,
+    check_slopes,
+    check_variances,
+    padded_differences,
+    per_axis,
+    reject_infinite,
+)
 
 
 def integrate_grid(
@@ -26,6 +33,9 @@ def integrate_grid(
     sample_cov: Any = None,
     periodic: ArrayLike = False,
     return_std: bool = False,
+    values: ArrayLike | None = None,
+    value_var: ArrayLike | None = None,
+    stencil: str = "auto",
 ) -> Array | tuple[Array, Array]:
     """Turn slope images into a height map, with the defaults of `GradientSplineRegressor`.
 
@@ -33,24 +43,34 @@ def integrate_grid(
     ----------
     grads : sequence of D arrays of one shape
         The slope along each axis, in axis order, as `numpy.gradient` returns them. NaN and masked
-        entries were not measured.
+        entries were not measured. The shorter images that `numpy.diff` returns are taken too.
     spacing : float or array-like of shape (D,), default=1.0
         The distance between pixels.
     mask : boolean array of that shape, default=None
-        True where there are data.
+        True where there are data. Exact zeros within it are then slopes like any other.
     sample_cov : float, array of that shape, or sequence of D of either, default=None
         The variances of the slopes. If None, the noise is estimated.
     periodic : bool or array-like of shape (D,), default=False
         Whether the first pixel along an axis follows the last.
     return_std : bool, default=False
         Also return the standard error.
+    values : array of that shape, default=None
+        Known heights, and NaN elsewhere. They fix the constant, in place of the zero mean.
+    value_var : float or array of that shape, default=None
+        Their variances, with 0 for an exact height. If None, one noise level is estimated.
+    stencil : {"auto", "derivative", "central", "forward", "backward", "fried"}, default="auto"
+        How the slopes were taken: as true derivatives; by `numpy.gradient`; as the difference to
+        the next pixel (`numpy.diff`, or Hudgin's geometry) or from the one before; or in Fried's
+        geometry, as means across the square from each pixel to the next along both axes. "auto"
+        asks the curl, and says what it chose unless that is one of the first two.
 
     Returns
     -------
     heights : ndarray of that shape
-        Their mean is zero. NaN where there are no data, or where a sensor wrote exact zeros.
+        Without `values`, their mean is zero. NaN where there are no data, which includes a fill
+        value, or zeros from a blank sensor.
     std : ndarray of that shape
-        If `return_std`: the error of the surface less its mean.
+        If `return_std`: their error.
 
     Examples
     --------
@@ -61,117 +81,129 @@ def integrate_grid(
     >>> bool(np.std(heights - y**2 - np.sin(x)) < 1e-4)
     True
     """
-    slopes = _check_slopes(grads, mask)
+    grads, stencil = padded_differences(grads, stencil)
+    slopes = check_slopes(grads)
     shape, D = slopes[0].shape, len(slopes)
-    steps, rings = _per_axis(spacing, D, "spacing"), _per_axis(periodic, D, "periodic") != 0
+    inside = check_mask(mask, shape)
+    slopes = slopes if mask is None else [np.where(inside, slope, np.nan) for slope in slopes]
+    reject_infinite(slopes)
+    steps, rings = per_axis(spacing, D, "spacing"), per_axis(periodic, D, "periodic") != 0
     if not np.all(np.isfinite(steps) & (steps > 0)):
         raise ValueError(f"spacing is {steps}. Give finite, positive distances.")
-    variances = _check_variances(sample_cov, slopes)
-    filled = np.any([~np.isnan(slope) for slope in slopes], axis=0)
-    if not filled.any():
+    variances = check_variances(sample_cov, slopes)
+    known, known_var = check_heights(values, value_var, shape)
+    if not (filled := _reached(slopes, stencil, rings) & inside).any():
         raise ValueError("grads holds no measured slope: all are NaN or masked. Check mask.")
+    if known is not None:
+        filled |= ~np.isnan(known)
 
-    cells = np.array(shape) - 1 + rings
-    first = steps * np.unravel_index(np.argmax(filled), shape)
-    boundary = np.where(rings, "periodic", "free").tolist()
-    settings = Settings(
-        boundary=boundary, bounds=np.c_[np.zeros(D), cells * steps], reference_point=first
+    # The frame around the data holds nothing, so it must change nothing.
+    box = _bounding_box(filled, rings)
+    data = _as_table(slopes, variances, known, known_var, steps, filled, box)
+    zeros = "auto" if mask is None else "data"
+    results = _fit_pixels(
+        data, filled[box], steps, rings, Settings(stencil=stencil, zeros=zeros), return_std
     )
-    fitted = fit_surface(_as_table(slopes, variances, steps, filled), settings)
+    margins = [(own.start, count - own.stop) for own, count in zip(box, shape, strict=True)]
+    if np.any(margins):
+        results = [np.pad(image, margins, constant_values=np.nan) for image in results]
+    return (results[0], results[1]) if return_std else results[0]
+
+
+def _fit_pixels(
+    data: Measurements,
+    filled: Mask,
+    steps: Array,
+    rings: Mask,
+    settings: Settings,
+    return_std: bool,
+) -> list[Array]:
+    """Fit a table of the `filled` pixels. Return the image of the heights, and any of the errors."""
+    cells = np.array(filled.shape) - 1 + rings
+    settings = replace(
+        settings,
+        boundary=np.where(rings, "periodic", "free").tolist(),
+        bounds=np.c_[np.zeros(len(cells)), cells * steps],
+        reference_point=data.X[0],
+    )
+    fitted = fit_surface(data, settings)
     warn_all(as_warnings(fitted.findings))
-    if fitted.zero_filled is not None:
-        filled[filled] = ~fitted.zero_filled
-    surface, lines = fitted.surface, [np.arange(n) / c for n, c in zip(shape, cells, strict=True)]
+    if fitted.blank is not None:
+        filled = filled.copy()
+        filled[filled] = (
+            ~fitted.blank if data.values is None else ~fitted.blank | ~np.isnan(data.values)
+        )
+    surface = fitted.surface
+    lines = [np.arange(n) / count for n, count in zip(filled.shape, cells, strict=True)]
     heights = surface.space.on_lattice(surface.coef, lines)
-    heights -= heights.mean() if filled.all() else heights[filled].mean()
+    if data.has_values:
+        heights += surface.offset
+    else:
+        heights -= heights.mean() if filled.all() else heights[filled].mean()
     heights[~filled] = np.nan
     if not return_std:
-        return heights
-    std = np.full(shape, np.nan)
+        return [heights]
+    std = np.full(filled.shape, np.nan)
     points = Derivative.on_lattice(lines, np.flatnonzero(filled))
-    std[filled] = np.sqrt(surface.variance(Difference(LatticeMean(lines, filled), points)))
-    return heights, std
+    asked = points if data.has_values else Difference(LatticeMean(lines, filled), points)
+    std[filled] = np.sqrt(surface.variance(asked))
+    return [heights, std]
+
+
+def _reached(slopes: list[Array], stencil: str, rings: Mask) -> Mask:
+    """Mark the pixels that have a slope, or lie at the far end of a measured difference."""
+    measured = [~np.isnan(slope) for slope in slopes]
+    filled = np.any(measured, axis=0)
+    shift = {"forward": 1, "fried": 1, "backward": -1}.get(stencil, 0)
+    for d in range(len(slopes) if shift else 0):
+        moved = np.roll(filled if stencil == "fried" else measured[d], shift, d)
+        np.moveaxis(moved, d, 0)[min(shift, 0)] &= rings[d]
+        filled |= moved
+    return filled
+
+
+def _bounding_box(filled: Mask, rings: Mask) -> tuple[slice, ...]:
+    """Return the slices that hold all filled pixels, at least two lines, and the whole of a ring."""
+    box = []
+    for d, count in enumerate(filled.shape):
+        used = np.flatnonzero(filled.any(axis=tuple(e for e in range(filled.ndim) if e != d)))
+        start = min(int(used[0]), count - 2)
+        box.append(slice(0, count) if rings[d] else slice(start, max(int(used[-1]), start + 1) + 1))
+    return tuple(box)
 
 
 def _as_table(
-    slopes: list[Array], variances: list[Array] | None, steps: Array, filled: Mask
+    slopes: list[Array],
+    variances: list[Array] | None,
+    known: Array | None,
+    known_var: Array | None,
+    steps: Array,
+    filled: Mask,
+    box: tuple[slice, ...],
 ) -> Measurements:
-    """Return one row for each pixel that has data."""
-    shape, D = filled.shape, len(slopes)
+    """Return one row for each pixel that has data, with coordinates from the corner of the box."""
+    kept = filled[box]
+    whole = kept.all()
 
-    def columns(images: Iterable[Array]) -> Array:
-        table = np.empty((D, np.count_nonzero(filled)))
+    def columns(images: Sequence[Array]) -> Array:
+        table = np.empty((len(images), np.count_nonzero(kept)))
         for row, image in zip(table, images, strict=True):
-            row[:] = np.broadcast_to(image, shape)[filled]
+            own = np.broadcast_to(image, filled.shape)[box]
+            if whole:
+                row.reshape(kept.shape)[...] = own
+            else:
+                row[:] = own[kept]
         return table.T
 
-    X = columns(np.ix_(*(np.arange(n) * step for n, step in zip(shape, steps, strict=True))))
+    per_axis = zip(filled.shape, box, steps, strict=True)
+    X = columns(np.ix_(*((np.arange(n) - own.start) * step for n, own, step in per_axis)))
     cov = None
     if variances is not None:
         uneven = any(map(np.ndim, variances))
         cov = columns(variances) if uneven else np.broadcast_to(np.array(variances), X.shape)
-    return Measurements(X, columns(slopes), cov)
-
-
-def _check_slopes(grads: Any, mask: ArrayLike | None) -> list[Array]:
-    """Return the images, with NaN wherever there are no data."""
-    if not hasattr(grads, "__len__") or not len(grads):
-        raise ValueError("grads holds no image. Pass a sequence with one for each axis.")
-    parts = [grads] if np.ndim(grads[0]) == 0 else grads  # numpy.gradient of a line is one array
-    shapes = [np.shape(part) for part in parts[:5]]
-    if set(shapes) != {shapes[0]} or len(shapes[0]) != len(parts) or min(shapes[0]) < 2:
-        raise ValueError(
-            f"grads holds {len(parts)} arrays of shapes {shapes}. Pass D arrays of one shape with "
-            "D axes, each at least 2 long. For components last, use np.moveaxis(grads, -1, 0)."
-        )
-    require_image_memory(shapes[0])
-    slopes = [as_floats(part, "grads") for part in parts]
-    if mask is not None:
-        there: Mask = np.ma.filled(np.ma.asarray(mask), False)
-        if there.shape != shapes[0] or not (there.dtype == bool or np.isin(there, (0, 1)).all()):
-            raise ValueError(
-                f"mask must hold booleans of shape {shapes[0]}, true where there are data."
-            )
-        slopes = [np.where(there, slope, np.nan) for slope in slopes]
-    for d, slope in enumerate(slopes):
-        if np.isinf(slope).any():
-            where = np.argwhere(np.isinf(slope))[0].tolist()
-            raise ValueError(
-                f"grads[{d}] is infinite at {where}. Use NaN for what was not measured."
-            )
-    return slopes
-
-
-def _per_axis(value: ArrayLike, D: int, name: str) -> Array:
-    array = as_floats(value, name)
-    if array.shape not in ((), (D,)):
-        raise ValueError(
-            f"{name} has shape {array.shape}. Give one value, or one for each of {D} axes."
-        )
-    return np.broadcast_to(array, D)
-
-
-def _check_variances(sample_cov: Any, slopes: list[Array]) -> list[Array] | None:
-    """Return a number or an image for each axis, and blank the slopes that they mask."""
-    if sample_cov is None:
-        return None
-    cov, shape, D = as_floats(sample_cov, "sample_cov"), slopes[0].shape, len(slopes)
-    if cov.shape == (*shape, D) and cov.shape != (D, *shape):
-        cov = np.moveaxis(cov, -1, 0)
-    if cov.shape not in ((), shape, (D,), (D, *shape)):
-        raise ValueError(
-            f"sample_cov has shape {cov.shape}. Pass variances as one number, an image of shape "
-            f"{shape}, or {D} of either."
-        )
-    variances = [cov] * D if cov.shape in ((), shape) else list(map(np.asarray, cov))
-    for d, variance in enumerate(variances):
-        column = (
-            variance.reshape(-1, 1)
-            if variance.ndim
-            else np.broadcast_to(variance, (slopes[d].size, 1))
-        )
-        measured = slopes[d].reshape(-1, 1)
-        if variance.ndim:
-            measured = np.where(np.isnan(column), np.nan, measured)
-        slopes[d] = drop_masked(measured, column, "sample_cov").reshape(shape)
-    return variances
+    data = Measurements(X, columns(slopes), cov)
+    if known is None:
+        return data
+    value_var = None if known_var is None else columns([known_var])[:, 0]
+    values, value_var = check_values(columns([known])[:, 0], value_var, len(X))
+    return replace(data, values=values, value_var=value_var)

@@ -70,6 +70,12 @@ class GradientSplineRegressor(SurfaceEstimator):
         "banded" fits a full spline to scattered points on a few axes. "grid" fits a height to
         each pixel of a slope map. "sparse" keeps only the terms that the data call for, on up to
         100 axes. One that cannot take the data or the other settings is refused.
+    stencil : {"auto", "derivative", "central", "forward", "backward", "fried"}, default="auto"
+        How the slopes of a map were taken, as in `integrate_grid`. Finite differences need the
+        grid solver.
+    zeros : {"auto", "data"}, default="auto"
+        "auto" leaves out a region of a map in which a sensor seems to have written exact zeros.
+        "data" keeps them.
 
     Attributes
     ----------
@@ -150,6 +156,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         noise: str = "auto",
         kinks: Any = "auto",
         solver: str = "auto",
+        stencil: str = "auto",
+        zeros: str = "auto",
     ) -> None:
         self.n_nodes = n_nodes
         self.nodes = nodes
@@ -167,6 +175,8 @@ class GradientSplineRegressor(SurfaceEstimator):
         self.noise = noise
         self.kinks = kinks
         self.solver = solver
+        self.stencil = stencil
+        self.zeros = zeros
 
     def fit(
         self,

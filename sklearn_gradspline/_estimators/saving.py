@@ -67,6 +67,8 @@ def from_plain(estimator: Any, state: State) -> None:
         state = _from_format_3(state)
     if version <= 2:
         state = _from_format_2(state)
+    if "n_nodes" in state:  # Earlier versions of a regressor lack these parameters.
+        state = {"stencil": "auto", "zeros": "auto"} | state
     if "findings_" in state:
         state["findings_"] = [Finding(*each) for each in state["findings_"]]
     requests = state.pop("requests", {})

@@ -119,7 +119,7 @@ def check_measurements(
         expected = finite.any(axis=2) if y is None else ~np.isnan(grads)
         remedy = "Give every replica of each measured component"
         reject_rows(expected & ~finite.all(axis=2), "replicas", "is not finite", remedy)
-    heights, height_var = _check_values(values, value_var, len(X))
+    heights, height_var = check_values(values, value_var, len(X))
     return Measurements(X, grads, cov, samples, heights, height_var, along, widths, offsets)
 
 
@@ -238,7 +238,8 @@ def _follow_gradients(array: Array, order: list[int], axes: list[int], name: str
     return moved
 
 
-def _check_values(values: Any, value_var: Any, n: int) -> tuple[Array | None, Array | None]:
+def check_values(values: Any, value_var: Any, n: int) -> tuple[Array | None, Array | None]:
+    """Return the (n,) measured values, and their variances if any were given."""
     if values is None:
         if value_var is not None:
             raise ValueError("value_var was given without values. Pass both, or neither.")

@@ -133,11 +133,16 @@ def _own_uncertainty(candidate: Candidate, obs: Observations) -> list[Uncertaint
 
 def _pieces(obs: Observations) -> Pieces | None:
     """Return the separate pieces in which the slopes lie, unless something else joins them."""
-    whole_grid = obs.lattice is not None and obs.count == np.prod(obs.lattice.shape) * len(obs.U)
-    if obs.has_values or obs.probes.offsets is not None or whole_grid:
+    count = sum(group.count for group in obs.groups if group.measures_slopes)
+    whole_grid = obs.lattice is not None and count == np.prod(obs.lattice.shape) * len(obs.U)
+    if obs.probes.offsets is not None or whole_grid:
         return None
     measured = obs.measured_points()
-    return find_pieces(obs.U if measured.all() else obs.U[:, measured], obs.periodic)
+    pieces = find_pieces(obs.U if measured.all() else obs.U[:, measured], obs.periodic)
+    if pieces is None or not obs.has_values:
+        return pieces
+    of_values = [group.weights[:, 0] > 0 for group in obs.groups if not group.measures_slopes]
+    return pieces.holding(obs.U[:, np.any(of_values, axis=0)])
 
 
 def _steps_between(pieces: Pieces, space: Space, coef: Array, obs: Observations) -> LowRank:

@@ -40,7 +40,7 @@ def diagnose(
     fit = mean.fit
     poor = not setup.tests_noise and obs.main_group.absolute and is_poor(mean.chi2, mean.dof)
     # A mistake in the input explains the rest, which would only distract from it.
-    mistakes = not_a_gradient(fit, poor, data, setup.domain, setup.settings.names)
+    mistakes = not_a_gradient(fit, obs, poor, data, setup.domain, setup.settings.names)
     if mistakes := mistakes or values_against_slopes(fit, obs, fit_slopes_alone):
         return [*fit.findings(), *mistakes]
     found = [*fit.findings(), *too_little_signal(fit, obs), *_corrections(mean, setup)]

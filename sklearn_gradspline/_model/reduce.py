@@ -11,12 +11,13 @@ import numpy as np
 
 from .._inputs.measurements import Measurements, with_covariance
 from .._observations.directions import along_axes
+from .._observations.fill_values import find_fill_value
 from .._observations.observations import observe
 from .._observations.repeats import average_repeats
 from .._observations.zero_filled import may_be_zero_filled, zero_filled_rows
-from .._runtime.findings import finding
+from .._runtime.findings import Finding, finding
 from .._settings.settings import Setup, is_hair_thin
-from .._typing import Index
+from .._typing import Index, Mask
 from .on_active_axes import ActiveAxes
 from .on_path import PathProblem
 from .result import Result
@@ -36,7 +37,7 @@ class Reduced:
     rows: Index | None = None
 
     def then(self, inner: "Reduced") -> "Reduced":
-        """Return this reduction followed by another. Only the first of all merges rows."""
+        """Return this reduction followed by another. Only one of all merges rows."""
 
         def restore(result: Result) -> Result:
             return self.restore(inner.restore(result))
@@ -49,6 +50,7 @@ def reduce(data: Measurements, setup: Setup) -> Reduced:
     """Apply each reduction that suits the data and the settings."""
     reduced = Reduced(data, setup)
     for step in (
+        _fill_value,
         _repeats,
         _constant_columns,
         _replicas,
@@ -60,6 +62,29 @@ def reduce(data: Measurements, setup: Setup) -> Reduced:
         if (inner := step(reduced.data, reduced.setup)) is not None:
             reduced = reduced.then(inner)
     return reduced
+
+
+def _fill_value(data: Measurements, setup: Setup) -> Reduced | None:
+    """Leave out a number that stands for no measurement."""
+    if not setup.tests_noise or (value := find_fill_value(data.grads)) is None:
+        return None
+    grads = np.where(data.grads == value, np.nan, data.grads)
+    count = int(np.count_nonzero(data.grads == value))
+    message = (
+        f"{count} slopes are exactly {value:g}, far beyond all others, so that was taken for a "
+        "fill value and they were left out. To say so yourself, put NaN in their place."
+    )
+    found = finding("fill_value", message, value=value, count=count)
+    blank = np.isnan(grads).all(axis=1)
+    return Reduced(
+        replace(data, grads=grads), setup, lambda result: _with_blanks(result, blank, found)
+    )
+
+
+def _with_blanks(result: Result, rows: Mask, found: Finding) -> Result:
+    """Note some rows whose slopes were taken as not measured."""
+    blank = rows if result.blank is None else rows | result.blank
+    return replace(result, blank=blank, diagnosis=[found, *result.diagnosis])
 
 
 def _repeats(data: Measurements, setup: Setup) -> Reduced | None:
@@ -79,7 +104,8 @@ def _repeats(data: Measurements, setup: Setup) -> Reduced | None:
 
     def restore(result: Result) -> Result:
         noise = replace(result.noise, outliers=result.noise.outliers[repeats.point])
-        return replace(result, noise=noise, diagnosis=[*findings, *result.diagnosis])
+        blank = None if result.blank is None else result.blank[repeats.point]
+        return replace(result, noise=noise, blank=blank, diagnosis=[*findings, *result.diagnosis])
 
     of_means = replace(setup, settings=replace(settings, absolute_sigma=repeats.absolute))
     return Reduced(repeats.means, of_means, restore, repeats.point)
@@ -116,19 +142,20 @@ def _directions(data: Measurements, setup: Setup) -> Reduced | None:
 
 def _zero_filled(data: Measurements, setup: Setup) -> Reduced | None:
     """Leave out a region of a slope map in which a sensor wrote zeros."""
-    if not (setup.tests_noise and may_be_zero_filled(data)):
+    if not (setup.tests_noise and setup.settings.zeros == "auto" and may_be_zero_filled(data)):
         return None
     if (rows := zero_filled_rows(observe(data, setup.domain))) is None:
         return None
     message = (
         f"In a region that holds {np.mean(rows):.0%} of the points, all slopes are exactly zero, "
         "and those around do not join up with it, as outside a sensor's pupil. They were left "
-        "out. To say so yourself, put NaN in their place, or pass a mask to integrate_grid."
+        "out. To say so yourself, put NaN in their place, or pass a mask to integrate_grid. "
+        "If they are data, set zeros='data'."
     )
     found = finding("zero_filled", message, share=float(np.mean(rows)))
 
     def restore(result: Result) -> Result:
-        return replace(result, zero_filled=rows, diagnosis=[found, *result.diagnosis])
+        return _with_blanks(result, rows, found)
 
     return Reduced(data.without(rows), setup, restore)
 

@@ -28,18 +28,16 @@ def nearby_residuals(
     those rows, and the rows that are `left_out` do not count as neighbours.
     """
     fit, obs = loo.fit, loo.obs
-    precisions = obs.precisions(slice(None))[channels]
-    precisions[:, left_out] = 0.0
-    measured, rows = np.flatnonzero(precisions.any(axis=0)), loo.rows[places]
-    count = min(_NEIGHBOURS_PER_AXIS * len(obs.U), _MOST_NEIGHBOURS, len(measured) - 1)
+    usable, rows = obs.noisy(channels), loo.rows[places]
+    usable[left_out] = False
+    count = min(_NEIGHBOURS_PER_AXIS * len(obs.U), _MOST_NEIGHBOURS, int(usable.sum()) - 1)
     if count < 1:
         return np.zeros(len(places))
-    U = obs.U if len(measured) == obs.U.shape[1] else obs.U[:, measured]
-    near = measured[nearest(U, obs.periodic, obs.U[:, rows], count + 1)]
+    near = nearest(obs.U, obs.periodic, obs.U[:, rows], count + 1, among=usable)
     is_other = near != rows[:, None]
 
     residuals = fit.fitted[channels, near] - obs.targets[channels, near]
-    residuals *= precisions[:, near] > 0
+    residuals *= obs.precisions(near.ravel())[channels].reshape(residuals.shape) > 0
     noise = variances[channels][:, places, None] + resolution(fit.obs)
     standardised = np.max(np.abs(residuals) / np.sqrt(noise), axis=0) * is_other
     sizes = np.sort(standardised, axis=1)[:, -1 - count // _CLUSTER]

@@ -85,7 +85,7 @@ class Outliers(NoiseTerm):
     nearby: Array = field(default_factory=lambda: np.zeros((1, 0)))
     #: (channels, rows): what the other points predict.
     predicted: Array = field(default_factory=lambda: np.zeros((1, 0)))
-    least_weight: float = 1.0  #: The smallest that the solver accepts.
+    least_weight: float = 1.0  #: The smallest that the solver accepts for a slope.
     trusted: Index = field(default_factory=_no_rows)  #: Rows that are never outliers.
     #: Whether these came from a robust start. Another would only eat further into any feature.
     started_robustly: bool = False
@@ -114,7 +114,13 @@ class Outliers(NoiseTerm):
 
     def working_weights(self, obs: Observations, rows: Index | None = None) -> Array:
         """Return `channel_weights` as the solver is given them."""
-        return np.maximum(self.channel_weights(obs, rows), self.least_weight)
+        return np.maximum(self.channel_weights(obs, rows), self._least(obs))
+
+    def _least(self, obs: Observations) -> Array:
+        """Return the (channels, 1) smallest weights. Any solver can do without a value."""
+        least = np.full((len(obs.targets), 1), min(self.least_weight, Fit.least_weight))
+        least[obs.kinds[0]] = self.least_weight
+        return least
 
     def left_out(self, obs: Observations) -> tuple[Index, Index]:
         """Return the channels and the rows of the observations that are reported as outliers."""
@@ -137,7 +143,7 @@ class Outliers(NoiseTerm):
         """
         if not np.any(self.weights < self.least_weight):
             return obs
-        kept = np.sqrt(np.minimum(self.channel_weights(obs) / self.least_weight, 1.0))
+        kept = np.sqrt(np.minimum(self.channel_weights(obs) / self._least(obs), 1.0))
         targets = obs.targets.copy()
         targets[:, self.rows] = kept * targets[:, self.rows] + (1 - kept) * self.predicted
         return replace(obs, targets=targets)
@@ -156,7 +162,7 @@ class Outliers(NoiseTerm):
 
     def close_to(self, other: "Outliers", loo: LeaveOneOut) -> bool:
         """Return whether other weights would give about the fit that these gave."""
-        replaced = self.channel_weights(loo.obs, loo.rows) < self.least_weight
+        replaced = self.channel_weights(loo.obs, loo.rows) < self._least(loo.obs)
         stale = loo.working_residuals**2 > _STALE * (loo.variances + loo.prediction_variances)
         rows = np.union1d(self.rows, other.rows)
         old, new = (term.channel_weights(loo.obs, rows) for term in (self, other))

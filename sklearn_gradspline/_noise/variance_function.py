@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 _PASSES = 2
 # A stated variance is averaged over this many nearest points.
 _POOL = 12
+# On a large grid it is averaged over a block of pixels with this side.
+_POOLED_SIDE = 3
 # Noise may stop falling with the slope below either of these shares of the RMS slope.
 _SLOPE_FLOORS = (0.1, 0.5)
 # The prior standard deviation of the power of the squared slope with which the variance grows.
@@ -68,6 +70,8 @@ Regressors = Callable[[Index], Array]
 
 # The regressors of pooling at the sampled points, by first channel. Every round asks for them.
 _pooled_samples: WeakKeyDictionary[Observations, dict[int, Array]] = WeakKeyDictionary()
+# The same at all pixels of a large grid.
+_pooled_grids: WeakKeyDictionary[Observations, dict[int, Array]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,8 +180,9 @@ class VarianceFunction(NoiseTerm):
         if loo is None or self.smooth or not fit.resolved:
             return
         term = replace(self, passes_left=_PASSES, plain=loo)
-        other = replace(noise, variance_function=term).updated(loo)
-        if other.variance_function.smooth:
+        start = replace(noise, variance_function=term)
+        if term.updated(loo, start, start).smooth:
+            other = start.updated(loo)
             yield Proposal("a variance function", other, fit.reweighted(other.weighted(obs)))
 
     def findings(self, fit: Fit, domain: Domain) -> list[Finding]:
@@ -226,11 +231,27 @@ def _regressors(loo: LeaveOneOut, channels: slice, with_smooth: bool) -> dict[st
 
 def _pooling(obs: Observations, channels: slice, sample: Index, rows: Index) -> Array:
     """Return the log of the mean stated variance nearby, over each point's own."""
+    if obs.lattice is not None and len(sample) < obs.U.shape[1]:
+        return _pooled_pixels(obs, channels)[:, rows, None]
     known = _pooled_samples.setdefault(obs, {})
     if not np.array_equal(rows, sample):
         return _pooled_ratios(obs, channels, sample, rows)
     if channels.start not in known:
         known[channels.start] = _pooled_ratios(obs, channels, sample, rows)
+    return known[channels.start]
+
+
+def _pooled_pixels(obs: Observations, channels: slice) -> Array:
+    """Return the (channels, n) result of `_pooling` among the adjoining pixels of a grid."""
+    known, lattice = _pooled_grids.setdefault(obs, {}), obs.lattice
+    assert lattice is not None
+    if channels.start not in known:
+        logs = []
+        for own in obs.precisions(slice(None))[channels]:
+            variances = np.divide(1, own, out=np.zeros(len(own)), where=own > 0)
+            total, count = (lattice.local_sums(x, _POOLED_SIDE) for x in (variances, own > 0))
+            logs.append(np.log(np.where(own > 0, own * total / np.maximum(count, 1), 1.0)))
+        known[channels.start] = np.array(logs)
     return known[channels.start]
 
 

@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+from scipy import ndimage
 
 from .._typing import Array, Index, Mask
 
-#: With fewer pixels than this along an axis, nothing is gained by treating them as a grid.
+#: With fewer pixels than this along an axis, nothing is gained by treating them as a grid,
 FEWEST_SIDE = 8
+# unless it is a strip of an image that is so long that a spline may run out of nodes.
+_LONG_STRIP = 512
 # With more pixels than this along an axis, the tables for the grid solver's errors are too large.
 _MOST_SIDE = 16384
 # The spacing is guessed from this many rows, and then checked on all.
@@ -57,6 +60,19 @@ class Lattice:
         image[self.place] = column
         return image.reshape(self.shape)
 
+    def local_sums(self, column: Array | Mask, side: int) -> Array:
+        """Return, at each row, the sum of a column over the block of pixels around it."""
+        image = self.spread(column.astype(float))
+        for d, axis in enumerate(self.sites):
+            mode = "wrap" if axis.periodic else "constant"
+            image = ndimage.correlate1d(image, np.ones(side), d, mode=mode)
+        return self.at_rows(image)
+
+    @property
+    def thin(self) -> bool:
+        """Whether the grid is a strip, with only a few pixels along some axis."""
+        return min(self.shape) < FEWEST_SIDE
+
     def at_rows(self, image: Array) -> Array:
         """Return the column of an image."""
         return image.ravel() if self.place is None else image.ravel()[self.place]
@@ -73,7 +89,10 @@ def find_lattice(U: Array, periodic: Mask) -> Lattice | None:
         if (axis := _guess_sites(u, bool(ring))) is None:
             return None
         sites.append(axis)
-    total = prod(axis.count for axis in sites)
+    counts = [axis.count for axis in sites]
+    if min(counts) < FEWEST_SIDE and (len(counts) > 2 or max(counts) < _LONG_STRIP):
+        return None
+    total = prod(counts)
     if not n <= total <= n / _LEAST_FILL:
         return None
     place = np.zeros(n)
@@ -97,7 +116,7 @@ def _guess_sites(u: Array, periodic: bool) -> Sites | None:
     lines = np.unique(np.round(u, 7))
     gaps = np.diff(lines)
     gaps = gaps[gaps > 0.5 / _MOST_SIDE]
-    if len(gaps) < FEWEST_SIDE - 1:
+    if len(gaps) < (FEWEST_SIDE - 1 if periodic else 1):
         return None
     step = np.mean(gaps[gaps < 1.5 * gaps.min()])
     index = np.r_[0.0, np.cumsum(np.rint(np.diff(lines) / step))]

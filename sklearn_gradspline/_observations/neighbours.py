@@ -10,6 +10,8 @@ from .._typing import Array, Index, Mask
 _MANY_POINTS = 10_000
 # That look is through cells that hold this many times the neighbours wanted, on at most three axes.
 _CELL_SHARE, _MOST_AXES = 4, 3
+# This many points are put into cells at once, so that the work stays in the cache.
+_POINTS_AT_ONCE = 2**15
 
 
 def neighbour_tree(U: Array, periodic: Mask) -> KDTree:
@@ -20,27 +22,36 @@ def neighbour_tree(U: Array, periodic: Mask) -> KDTree:
     return KDTree(wrapped, boxsize=np.asarray(periodic, dtype=float))
 
 
-def nearest(U: Array, periodic: Mask, places: Array, count: int) -> Index:
-    """Return the (m, count) numbers of the (D, n) points that are nearest to (D, m) places."""
+def nearest(
+    U: Array, periodic: Mask, places: Array, count: int, among: Mask | None = None
+) -> Index:
+    """Return the (m, count) numbers of the (D, n) points that are nearest to (D, m) places.
+
+    Only the points that are marked in `among` count, if it is given.
+    """
     (D, n), ranks = U.shape, range(1, count + 1)
-    if n > _MANY_POINTS and D <= _MOST_AXES:
-        cells = max(int((n / (_CELL_SHARE * count)) ** (1 / D)), 1)
+    among = np.ones(n, dtype=bool) if among is None else among
+    if (total := np.count_nonzero(among)) > _MANY_POINTS and D <= _MOST_AXES:
+        cells = max(int((total / (_CELL_SHARE * count)) ** (1 / D)), 1)
         wanted = np.zeros((cells,) * D, dtype=bool)
         wanted.flat[_cell_numbers(places, cells)] = True
         around = ndimage.maximum_filter(wanted, 3, mode="wrap")
-        rows = np.flatnonzero(around.take(_cell_numbers(U, cells)))
-        if count <= len(rows) < n / 2:
+        chunks = (U[:, begin : begin + _POINTS_AT_ONCE] for begin in range(0, n, _POINTS_AT_ONCE))
+        close = np.concatenate([around.take(_cell_numbers(chunk, cells)) for chunk in chunks])
+        rows = np.flatnonzero(close & among)
+        if count <= len(rows) < total / 2:
             distances, near = neighbour_tree(U[:, rows], periodic).query(places.T, ranks)
             if distances.max() < 1 / cells:  # No point that was left aside can be nearer.
                 return rows[near]
-    return neighbour_tree(U, periodic).query(places.T, ranks)[1]
+    rows = np.flatnonzero(among)
+    return rows[neighbour_tree(U[:, rows], periodic).query(places.T, ranks)[1]]
 
 
 def _cell_numbers(U: Array, cells: int) -> Index:
     numbers = np.zeros(U.shape[1], dtype=np.intp)
     for u in U:
         numbers *= cells
-        numbers += np.floor(u * cells).astype(np.intp) % cells
+        numbers += ((u - np.floor(u)) * (cells * (1 - 1e-15))).astype(np.intp)
     return numbers
 
 

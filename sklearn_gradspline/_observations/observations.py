@@ -163,12 +163,14 @@ class Observations:
         """Mark the points that carry any weight."""
         return reduce(np.logical_or, (w > 0 for g in self.groups for w in g.diagonal().T))
 
-    @cached_property
-    def noisy_slopes(self) -> Mask:
-        """Mark the points at which any slope was measured with noise."""
-        groups = [g for g in self.groups if g.measures_slopes and g.level != "exact"]
-        columns = (w > 0 for group in groups for w in group.diagonal().T)
-        return reduce(np.logical_or, columns, np.zeros(self.U.shape[1], dtype=bool))
+    def noisy(self, channels: slice) -> Mask:
+        """Mark the points at which any channel of one kind was measured with noise."""
+        marks = np.zeros(self.U.shape[1], dtype=bool)
+        for group in self.groups:
+            if channels.start <= group.channels.start < channels.stop and group.level != "exact":
+                for weights in group.diagonal().T:
+                    marks |= weights > 0
+        return marks
 
     def slopes_along(self, d: int) -> Array:
         """Return the (n,) part of the measured slopes that lies along axis d, up to its sign."""

@@ -62,7 +62,7 @@ def residual_periodogram(
     obs: Observations, fitted: Array, scales: Array, edf: float
 ) -> Periodogram | None:
     """Sum the pulls on a lattice with about one point in a bin, and transform them."""
-    D, measured = len(obs.U), obs.noisy_slopes
+    D, measured = len(obs.U), obs.noisy(obs.kinds[0])
     rows = np.flatnonzero(measured) if not measured.all() else None
     n = len(measured) if rows is None else len(rows)
     if n < _FEWEST_POINTS or obs.dense or not (obs.probes.directions is None or D == 1):
@@ -82,7 +82,7 @@ def residual_periodogram(
     if D == 1 or _is_trajectory(U):
         return _along_line(U, standardised(slice(None))[0].clip(-limit, limit), n * per_point, edf)
     sides = _sides(U)
-    if np.sort(sides)[-2] < _FEWEST_SIDE:
+    if np.sort(sides)[-2] < _FEWEST_SIDE and sides.max() < _FEWEST_POINTS:
         return None
     lowest = U.min(axis=1)
     extent = np.maximum(U.max(axis=1) - lowest, ROUNDING)

@@ -1,6 +1,6 @@
 """Data in separate pieces. No slope shows the step from one to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -28,11 +28,23 @@ class Pieces:
     lines: list[Array]
     labels: Index
     boxes: Array  #: (pieces, D, 2)
+    held: tuple[int, ...] = ()  #: The pieces whose level a measured value fixes.
+
+    def holding(self, U: Array) -> "Pieces | None":
+        """Return the pieces with values at (D, m) points, or None if those fix the level of all."""
+        per_axis = zip(self.lines, U, strict=True)
+        nearest = tuple(np.searchsorted((x[:-1] + x[1:]) / 2, u) for x, u in per_axis)
+        held = tuple(np.unique(self.labels[nearest]).tolist())
+        return replace(self, held=held) if len(held) < len(self.boxes) else None
 
     def indicators(self) -> sparse.csr_array:
-        """Return the (sites, pieces) matrix that is 1 where a site belongs to a piece."""
+        """Return the (sites, pieces) matrix that is 1 where a site belongs to a free piece."""
         size = self.labels.size
-        entries = np.ones(size), self.labels.ravel(), np.arange(size + 1)
+        entries = (
+            1.0 * ~np.isin(self.labels.ravel(), self.held),
+            self.labels.ravel(),
+            np.arange(size + 1),
+        )
         return sparse.csr_array(entries, (size, len(self.boxes)))
 
     def finding(self, domain: Domain) -> Finding:
@@ -47,6 +59,8 @@ class Pieces:
             "slope shows the steps between them, so those are unknown, and the errors of "
             "differences from one piece to another are as large as the whole surface."
         )
+        if self.held:
+            message += f" That does not hold for the {len(self.held)} in which values were given."
         return finding("separate_pieces", message, count=len(self.boxes))
 
 

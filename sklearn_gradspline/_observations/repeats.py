@@ -65,10 +65,13 @@ def _recurs(X: Array, sample: int = 20_000) -> bool:
     """Whether points are repeated often. Among many rows, a sample tells."""
     fewest = _FEWEST_SAMPLES
     if len(X) > sample:
-        X, fewest = X[np.unique(np.random.default_rng(0).integers(len(X), size=sample))], 2
-    mixer = np.random.default_rng(0).uniform(1, 2, X.shape[1])  # distinct points get distinct sums
-    keys = (X - X[0]) @ (mixer / np.maximum(np.ptp(X, axis=0), 1e-300))
-    return bool(np.unique(keys, return_counts=True)[1].max() >= fewest)
+        picked = np.zeros(len(X), dtype=bool)
+        picked[np.random.default_rng(0).integers(len(X), size=sample)] = True
+        X, fewest = X.take(np.flatnonzero(picked), axis=0), 2
+    mixer = np.random.default_rng(0).uniform(1, 2, (X.shape[1],))  # distinct points get distinct sums
+    parts = (m * (x - x[0]) / max(np.ptp(x), 1e-300) for m, x in zip(mixer, X.T, strict=True))
+    keys = np.sort(sum(parts))
+    return bool(np.any(keys[fewest - 1 :] == keys[: max(len(keys) - fewest + 1, 0)]))
 
 
 def _reduce(

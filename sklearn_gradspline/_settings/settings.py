@@ -14,7 +14,7 @@ from .._inputs.names import Names, in_axis_order
 from .._inputs.replicas import RESAMPLINGS
 from .._solvers.placement import PLACEMENTS
 from .._solvers.plan import Plan
-from .._solvers.table import NAMES
+from .._solvers.table import NAMES, STENCIL_NAMES
 from .._spline.kind import AxisKind
 from .._typing import Array, Index
 
@@ -48,6 +48,8 @@ class Settings:
     noise: str = "auto"
     kinks: Any = "auto"
     solver: str = "auto"
+    stencil: str = "auto"
+    zeros: str = "auto"
     names: Names = None
 
     @classmethod
@@ -74,7 +76,12 @@ class Settings:
             for entry in _entries(self.per_axis(name)) or [self.per_axis(name)]
         )
         unset = self.nodes is None and self.monotonic_cst is None
-        return as_default and unset and (self.finds_kinks or self.kinks is None)
+        return (
+            as_default
+            and unset
+            and (self.finds_kinks or self.kinks is None)
+            and self.stencil in ("auto", "derivative")
+        )
 
     @property
     def finds_kinks(self) -> bool:
@@ -95,7 +102,7 @@ class Setup:
     @property
     def tests_noise(self) -> bool:
         """Whether the noise model runs. A fit without smoothing is plain least squares."""
-        return self.settings.noise == "auto" and self.plan.smoothed
+        return self.plan.tests_noise
 
     def on_axes(self, axes: Index) -> "Setup":
         """Return the set-up for a full spline on some of the axes, all of which are automatic."""
@@ -118,6 +125,8 @@ def resolve(settings: Settings, data: Measurements, swept: bool = False) -> Setu
     """Check every setting. A fit that is `swept` must have nodes that a sweep can vary."""
     domain = resolve_domain(settings, data)
     plan = replace(_plan(settings, domain), solver=settings.solver, swept=swept)
+    tests_noise = settings.noise == "auto" and plan.smoothed
+    plan = replace(plan, stencil=settings.stencil, tests_noise=tests_noise)
     flat = [d for d in plan.automatic if data.X[:, d].min() == data.X[:, d].max()]
     if plan.smoothed:
         plan = plan.straightened([d for d in flat if is_hair_thin(domain)[d]])
@@ -279,6 +288,8 @@ def _plan(settings: Settings, domain: Domain) -> Plan:
     check_option(settings.extrapolate, "extrapolate", EXTRAPOLATIONS)
     check_option(settings.noise, "noise", ("auto", "stated"))
     check_option(settings.solver, "solver", SOLVERS)
+    check_option(settings.stencil, "stencil", STENCIL_NAMES)
+    check_option(settings.zeros, "zeros", ("auto", "data"))
     degrees = [int(degree) for degree in _options(settings, "degree", D, (3, 4, 5))]
     kinds = [
         AxisKind(degree, str(boundary), kinks=kinks)

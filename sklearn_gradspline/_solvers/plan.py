@@ -37,6 +37,8 @@ class Plan:
     finds_kinks: bool = False
     solver: str = "auto"
     swept: bool = False  #: Whether the fit is for a sweep, which has to vary and move its nodes.
+    stencil: str = "auto"  #: How the slopes of a map were taken.
+    tests_noise: bool = False  #: Whether a solver may allow for noise that the errors do not state.
 
     @property
     def automatic(self) -> list[int]:

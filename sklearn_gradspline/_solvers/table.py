@@ -23,11 +23,14 @@ from .._observations.observations import Observations
 from .banded import fit as banded
 from .grid import eligibility as on_grid
 from .grid import fit as grid
+from .grid.stencils import STENCILS
 from .kernel import fit as kernel
 from .plan import Plan
 from .protocol import Fit
 from .sparse import eligibility as on_sparse
 from .sparse import fit as sparse
+
+_OF_ANY_SOLVER = ("auto", "derivative")
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class Solver:
     #: Takes the place of the criterion: returns whether its fit gives way to a later row's.
     gives_way: Callable[[Fit, Fit], bool] | None = None
     least_weight: float = Fit.least_weight  #: That of its fits.
+    takes_differences: bool = False  #: Whether its slopes may be finite differences of pixels.
     #: The same solver with another kind of prior, whose first fit competes with this one's.
     rival: "Solver | None" = None
     #: Returns whether a first fit leaves enough unexplained for the rival to be tried.
@@ -60,6 +64,7 @@ TABLE = (
         suffices=on_grid.suffices,
         gives_way=on_grid.gives_way,
         least_weight=grid.GridFit.least_weight,
+        takes_differences=True,
     ),
     Solver(
         "sparse",
@@ -73,12 +78,19 @@ TABLE = (
     Solver("banded", banded.fit_banded, banded.refusal),
 )
 NAMES = tuple(sorted(solver.name for solver in TABLE))
+STENCIL_NAMES = ("auto", *STENCILS)
+
+
+def _refusal(solver: Solver, obs: Observations, plan: Plan) -> str | None:
+    if not solver.takes_differences and plan.stencil not in _OF_ANY_SOLVER:
+        return f"it takes derivatives, and not stencil={plan.stencil!r}"
+    return solver.refusal(obs, plan)
 
 
 def select(obs: Observations, plan: Plan) -> list[Solver]:
     """Return the solvers to try, in order. Raises `ValueError` with the reasons if none can."""
     asked = [solver for solver in TABLE if plan.solver in ("auto", solver.name)]
-    reasons = {solver.name: solver.refusal(obs, plan) for solver in asked}
+    reasons = {solver.name: _refusal(solver, obs, plan) for solver in asked}
     able = [solver for solver in asked if reasons[solver.name] is None]
     if able:
         return [solver for solver in able if solver.suits(obs, plan)] or able
@@ -86,6 +98,11 @@ def select(obs: Observations, plan: Plan) -> list[Solver]:
         raise ValueError(
             f"solver={plan.solver!r} cannot make this fit: {reasons[plan.solver]}. "
             "Set solver='auto'."
+        )
+    if plan.stencil not in _OF_ANY_SOLVER:
+        raise ValueError(
+            f"stencil={plan.stencil!r} needs the grid solver, which cannot make this fit: "
+            f"{reasons['grid']}. Mend that, or move X to the middle of each difference."
         )
     raise ValueError(
         f"X has {len(obs.U)} axes, which only the sparse solver can take, and {reasons['sparse']}. "

@@ -16,6 +16,9 @@ Matrix = Any
 _SMALL = 2**15
 # BLAS multiplies about this many times faster than a sparse product does.
 _BLAS_ADVANTAGE = 12
+# A tensor of this many entries is multiplied by a band in dense blocks of so many rows, if those
+# hold at most this many times the band's entries. That also saves transposing the tensor.
+_LARGE, _BLOCK_ROWS, _BAND_ADVANTAGE = 2**16, 32, 40
 
 
 def sums_by_place(places: Index, values: Array, count: int = 0) -> Array:
@@ -73,6 +76,8 @@ def stacked_rows(blocks: Iterable[tuple[Array, Index]]) -> tuple[Array, Index]:
 def along(matrix: Matrix, tensor: Array, axis: int) -> Array:
     """Multiply one dimension of a tensor by a dense or sparse matrix."""
     if not isinstance(matrix, np.ndarray):
+        if tensor.size >= _LARGE and (blocks := _band_blocks(matrix)) is not None:
+            return _along_band(*blocks, tensor, axis)
         if prod(matrix.shape) > min(_BLAS_ADVANTAGE * matrix.nnz, tensor.size):
             moved = tensor.swapaxes(0, axis)
             product = matrix @ moved.reshape(len(moved), -1)
@@ -84,6 +89,38 @@ def along(matrix: Matrix, tensor: Array, axis: int) -> Array:
     if prod(after) == 1:
         return (tensor.reshape(prod(before), -1) @ matrix.T).reshape(*before, -1, *after)
     return (matrix @ tensor.reshape(prod(before), -1, prod(after))).reshape(*before, -1, *after)
+
+
+def _band_blocks(matrix: sparse.sparray) -> tuple[Array, Index] | None:
+    """Cut a band matrix into dense blocks of rows, or return None if it is no narrow band.
+
+    The results are the (rows, width) entries, and the column at which each block of them begins.
+    """
+    entries = sparse.coo_array(matrix)
+    block, (m, n) = entries.row // _BLOCK_ROWS, matrix.shape
+    firsts = np.full(-(-m // _BLOCK_ROWS), n - 1)
+    np.minimum.at(firsts, block, entries.col)
+    width = int(np.max(entries.col - firsts[block], initial=0)) + 1
+    if m * width > _BAND_ADVANTAGE * entries.nnz:
+        return None
+    firsts = np.minimum(firsts, n - width)
+    places = entries.row.astype(np.intp) * width + entries.col - firsts[block]
+    return sums_by_place(places, entries.data, m * width).reshape(m, width), firsts
+
+
+def _along_band(entries: Array, firsts: Index, tensor: Array, axis: int) -> Array:
+    """Multiply one dimension of a tensor by `_band_blocks`."""
+    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
+    source = tensor.reshape(prod(before), -1, prod(after))
+    result = np.empty((len(source), len(entries), source.shape[2]))
+    for k, first in enumerate(firsts):
+        rows = slice(k * _BLOCK_ROWS, (k + 1) * _BLOCK_ROWS)
+        part = source[:, first : first + entries.shape[1]]
+        if prod(after) == 1:
+            np.matmul(part[..., 0], entries[rows].T, out=result[:, rows, 0])
+        else:
+            np.matmul(entries[rows], part, out=result[:, rows])
+    return result.reshape(*before, -1, *after)
 
 
 def along_each(matrices: Iterable[Matrix], tensor: Array) -> Array:

@@ -11,13 +11,17 @@ from scipy import ndimage
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
 from ..._observations.probes import Probes
+from ..._spline.axis import Axis
+from ..._spline.space import Space
 from ..._typing import Array, Mask
-from ..banded.fit import fit_banded
+from ..banded.fit import BandedFit, fit_banded
+from ..banded.refinement import fit_on_nodes
 from ..banded.trial import trial_fit
 from ..plan import Plan
 from ..protocol import Fit
 from .least_squares import LeastSquares
-from .steps import DIFFERENCES, block_sums
+from .stencils import DERIVATIVE
+from .steps import block_sums
 
 # Blocks along each axis at which a surface may prove smooth, by the number of axes.
 _TRIAL_BLOCKS = {2: (20, 32, 48, 64), 3: (10, 14)}
@@ -37,7 +41,9 @@ def _smooth_blocks(grid: LeastSquares, levels: Array) -> int | None:
     trials = _TRIAL_BLOCKS.get(len(grid.image.shape), ())
     if grid.image.periodic.any():  # the banded solver is then far slower
         trials = trials[:1]
-    if grid.sharp or grid.steps.rule == DIFFERENCES:  # they are not the slopes of any smooth spline
+    if (
+        grid.sharp or grid.steps.stencil != DERIVATIVE
+    ):  # they are not the slopes of any smooth spline
         return None
     # Unless the grid is small, a surface that needs a node at every pixel is too much for a band.
     longest = max(grid.image.shape)
@@ -125,3 +131,9 @@ def _binned(grid: LeastSquares, level: float, plan: Plan, blocks: int) -> Observ
     pilot = trial_fit(obs, space, (2.0 * max(cells)) ** -4 / 100)
     averaging = means(grid.slopes_of(space, pilot)) - probes.evaluate(space, pilot)
     return replace(obs, targets=obs.targets - averaging)
+
+
+def on_all_pixels(blocks: Fit, obs: Observations, plan: Plan) -> Fit:
+    """Fit every observation, such as values that no block holds, on the nodes of the blocks' fit."""
+    space = Space(list(map(Axis, blocks.space.grids, plan.kinds_for(obs))))
+    return BandedFit(fit_on_nodes(obs, space, plan.smoothing), plan, growing=False).finished()

@@ -1,4 +1,4 @@
-"""What the curl of a slope image shows before any fit: the rule that suits it, and its noise.
+"""What the curl of a slope image shows before any fit: its noise.
 
 The sum of the steps around four pixels is zero for any surface, so it is noise or misfit.
 """
@@ -8,18 +8,18 @@ from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import ndimage, stats
+from scipy import stats
 
 from ..._observations.lattice import Sites
 from ..._typing import Array, Mask
 from .image import Image
-from .steps import DERIVATIVES, DIFFERENCES, Steps, ahead, differences, make_steps
+from .stencils import Stencil
+from .steps import Steps, ahead, differences, make_steps
 
-_PATCH = 2**16  # pixels that are enough to tell the levels and the rule
+_PATCH = 2**16  # pixels that are enough to tell the stencil
+_SAMPLE = 2**14  # numbers that are enough to tell their spread
 _QUARTILE = stats.norm.ppf(0.75)
 _NOISELESS = 1e-7  # of the RMS slope: noise is taken to be at least this
-_CLEARLY_LESS = 0.93  # of the curl's variance, for slopes to count as central differences
-_LONG_WAVES = 1.5  # pixels over which the curl is blurred for that
 _RUN = 8  # loops, summed along one axis to bring out the noise of that component
 _FEWEST_RUNS = 50
 _SAME_LEVEL = 2.0  # in the variance: components that are closer share one level
@@ -40,80 +40,64 @@ def loops(steps: Steps, periodic: Mask, a: int, b: int) -> tuple[Array, Array]:
 
 def robust_spread(values: Array) -> float:
     """Return the standard deviation by the median, of the entries that are finite and not 0."""
-    sample = values.ravel()[:: 1 + values.size // _PATCH]
+    sample = values.ravel()[:: 1 + values.size // _SAMPLE]
     sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
     return float(np.median(sample) / _QUARTILE) if len(sample) else 0.0
 
 
-def _patch(image: Image) -> Image:
-    """Return a part of the image around one of its filled pixels, with open edges."""
-    side = int(_PATCH ** (1 / len(image.shape)))
+def patch_of(image: Image, size: int = _PATCH) -> Image:
+    """Return about so many pixels around one that is filled, as an image with open edges."""
+    sides = np.zeros(len(image.shape), dtype=int)
+    for done, d in enumerate(np.argsort(image.shape)):  # A short axis leaves more to the others.
+        sides[d] = min(image.shape[d], size ** (1 / (len(sides) - done)) + 0.5)
+        size //= sides[d]
     centre = np.array(image.shape) // 2
     if image.known is not None:
         filled = np.flatnonzero(image.filled.ravel()[::7])
         centre = np.array(np.unravel_index(7 * filled[len(filled) // 3], image.shape))
-    starts = np.clip(centre - side // 2, 0, np.maximum(np.array(image.shape) - side, 0))
-    cut = tuple(slice(start, start + side) for start in starts)
+    starts = np.clip(centre - sides // 2, 0, image.shape - sides)
+    cut = tuple(map(slice, starts, starts + sides))
     slopes = [slope[cut] for slope in image.slopes]
-    known = (
-        [np.ones(slopes[0].shape, bool)] * len(cut)
-        if image.known is None
-        else [k[cut] for k in image.known]
-    )
+    known = [image.known_along(d)[cut] for d in range(len(cut))]
     sites = tuple(Sites(count, 0.0, 1.0, False) for count in slopes[0].shape)
     variances = [v[cut] if np.ndim(v) else v for v in image.variances]
-    return Image(sites, slopes, known, variances, image.widths)
+    return Image(sites, slopes, known, variances, image.widths, image.present[cut])
 
 
 @cache
-def _loop_gains(rule: float) -> tuple[float, Array]:
+def _loop_gains(stencil: Stencil) -> tuple[float, Array]:
     """Return the variance that unit noise in one component gives a loop, and a run of them.
 
     The run lies along that component's axis, or across it.
     """
-    kernel = np.array([-rule, 0.5 + rule, 0.5 + rule, -rule])
+    kernel = stencil.kernel
     run = np.convolve(kernel, np.ones(_RUN))
-    return 2 * kernel @ kernel, 2 * np.array([run @ run, kernel @ kernel])
+    return float(2 * kernel @ kernel), 2 * np.array([run @ run, kernel @ kernel])
 
 
-def step_rule(image: Image) -> float:
-    """Tell true derivatives from central differences, by which rule leaves less curl.
-
-    Only long waves count. No rule is right for the shortest, and both pass the same noise.
-    """
-    patch, sizes = _patch(image), {}
-    for rule in (DERIVATIVES, DIFFERENCES):
-        curl, variance = loops(make_steps(patch, patch.variances, rule), patch.periodic, 0, 1)
-        pulls = np.where(np.isfinite(variance), curl / np.sqrt(variance), np.nan)
-        for d in (0, 1):
-            pulls = ndimage.gaussian_filter1d(pulls, _LONG_WAVES, d, truncate=3.0)
-        sizes[rule] = robust_spread(pulls) ** 2
-    chance = _LONG_WAVES * 8 / np.sqrt(np.count_nonzero(np.isfinite(pulls)) or 1)
-    clearly = sizes[DIFFERENCES] < (_CLEARLY_LESS - chance) * sizes[DERIVATIVES]
-    return DIFFERENCES if clearly else DERIVATIVES
-
-
-def first_levels(image: Image, rule: float, units: Array | None) -> Array:
+def first_levels(image: Image, stencil: Stencil, units: Array | None) -> Array:
     """Return (D,) factors that bring the variances to about the size of the noise.
 
     If `units` are given, the components may differ. Those are a pixel's slopes in the user's units.
     """
-    patch, ratios = _patch(image), np.ones(len(image.shape))
-    if units is not None:
-        ratios = _component_levels(patch, rule, units) / [np.median(v) for v in patch.variances]
+    patch, ratios = patch_of(image, _SAMPLE), np.ones(len(image.shape))
+    if units is not None and min(patch.shape) < _RUN:  # A strip is too thin to tell them apart.
+        ratios = units**2 / [np.median(v) for v in patch.variances]
+    elif units is not None:
+        ratios = _component_levels(patch, stencil, units) / [np.median(v) for v in patch.variances]
     variances: list[Array] = [ratio * v for ratio, v in zip(ratios, patch.variances, strict=True)]
-    curl, variance = loops(make_steps(patch, variances, rule), patch.periodic, 0, 1)
-    level = 2 * robust_spread(curl / np.sqrt(variance)) ** 2 / _loop_gains(rule)[0]
+    curl, variance = loops(make_steps(patch, variances, stencil), patch.periodic, 0, 1)
+    level = 2 * robust_spread(curl / np.sqrt(variance)) ** 2 / _loop_gains(stencil)[0]
     signal = max(np.mean(slope**2) for slope in patch.slopes) or 1.0
     least = _NOISELESS**2 * signal / min(np.min(v) for v in variances)
     return max(level, float(least)) * ratios
 
 
-def _component_levels(patch: Image, rule: float, spacing: Array) -> Array:
+def _component_levels(patch: Image, stencil: Stencil, spacing: Array) -> Array:
     """Return the relative variance of each component: equal in the user's units, if it may be."""
     D = len(spacing)
-    steps = make_steps(patch, [np.asarray(1.0)] * D, rule)
-    along, across = _loop_gains(rule)[1]
+    steps = make_steps(patch, [np.asarray(1.0)] * D, stencil)
+    along, across = _loop_gains(stencil)[1]
     levels, count = np.zeros(D), np.inf
     for a, b in combinations(range(D), 2):
         curl, variance = loops(steps, patch.periodic, a, b)

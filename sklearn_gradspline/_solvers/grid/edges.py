@@ -63,14 +63,20 @@ def across_edges(image: Image, steps: Steps, suspects: Mask) -> Steps:
     return replace(steps, weights=weights)
 
 
-def cut_edges(plain: Steps, doubted: Steps, residuals: list[Array]) -> Steps | None:
-    """Trust the doubted steps only as far as the heights follow them. None if little changes.
+def cut_edges(plain: Steps, doubted: Steps, jumps: list[Array]) -> Steps:
+    """Trust the doubted steps only as far as the heights follow them.
 
-    A cliff may be far higher than the change in slope that gave it away.
+    A cliff may be far higher than the change in slope that gave it away. `jumps` are the sizes of
+    the steps' residuals.
     """
-    weights, changed = [], False
-    for full, less, residual in zip(plain.weights, doubted.weights, residuals, strict=True):
-        least = full * np.maximum(1 / (1 + full * residual**2), _LEAST_WEIGHT)
+    weights = []
+    for full, less, jump in zip(plain.weights, doubted.weights, jumps, strict=True):
+        least = full * np.maximum(1 / (1 + full * jump**2), _LEAST_WEIGHT)
         weights.append(np.where(less < _DOUBTED * full, np.minimum(less, least), less))
-        changed |= bool(np.any(weights[-1] < _DOUBTED**2 * less))
-    return replace(doubted, weights=weights) if changed else None
+    return replace(doubted, weights=weights)
+
+
+def cuts_deeper(new: Steps, old: Steps) -> bool:
+    """Return whether any step has lost so much more weight that the heights may change."""
+    pairs = zip(new.weights, old.weights, strict=True)
+    return any(np.any(own < _DOUBTED**2 * before) for own, before in pairs)

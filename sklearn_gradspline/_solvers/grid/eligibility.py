@@ -12,6 +12,7 @@ from ..protocol import Fit
 from ..uncertainty import typical_variance
 from .fit import GridFit
 from .image import Image, require_image_memory
+from .stencils import FRIED
 
 # A correlation between the components of a slope is ignored up to this size,
 _IGNORED_CORRELATION = 0.3
@@ -43,19 +44,22 @@ def refusal(obs: Observations, plan: Plan) -> str | None:
             "no monotonic_cst"
         )
     probes, lattice = obs.probes, obs.lattice
-    special = (obs.deviations, probes.directions, probes.offsets)
-    if len(obs.U) == 1 or obs.has_values or any(array is not None for array in special):
-        return "it takes plain slopes on two or more axes, with no replicas, values or directions"
+    if len(obs.U) == 1 or probes.directions is not None or probes.offsets is not None:
+        return "it takes slopes on two or more axes, along the same directions at every point"
+    if plan.stencil == FRIED.name and len(obs.U) > 2:
+        return "Fried's geometry is that of a plane"
     if lattice is None:
         return f"the points are not on an even grid of at least {FEWEST_SIDE} along each axis"
-    components = sum(len(group.components) for group in obs.groups)
-    if components != len(obs.U) or obs.groups[-1].level == "exact" or not _independent(obs):
+    slopes = [group for group in obs.groups if group.measures_slopes]
+    components = sum(len(group.components) for group in slopes)
+    if components != len(obs.U) or slopes[-1].level == "exact" or not _independent(obs):
         return "it needs every component, with variances above 0 and no strong correlations"
     widest = _WIDEST_FOOTPRINT * np.array([axis.step for axis in lattice.sites])
     if probes.widths is not None and np.any(probes.widths != np.minimum(probes.widths[0], widest)):
         return f"it needs one footprint for all points, of at most {_WIDEST_FOOTPRINT:g} pixels"
     require_image_memory(lattice.shape)
-    if obs.count < len(obs.U) * prod(lattice.shape) and not _well_linked(Image.of(obs)):
+    count = sum(group.count for group in slopes)
+    if count < len(obs.U) * prod(lattice.shape) and not _well_linked(Image.of(obs)):
         return "too few of the points have neighbours on the grid"
     return None
 
@@ -80,6 +84,11 @@ def _independent(obs: Observations) -> bool:
 
 def suffices(fit: Fit) -> bool:
     """Return whether the pixels are too many for the banded solver to take one by one."""
+    assert isinstance(fit, GridFit)
+    if not fit.grid.steps.stencil.centred:  # No other solver takes such slopes for what they are.
+        return True
+    if fit.lattice.thin:
+        return False
     spoilt_volume = len(fit.obs.U) > 2 and not fit.resolved
     few = _FEW_VOXELS if spoilt_volume else _FEW_PIXELS
     return bool(np.count_nonzero(fit.obs.measured_points()) > few)
@@ -104,4 +113,6 @@ def _agrees(pixels: Fit, spline: Fit) -> bool:
     close = bool(gap < _CLOSE * np.std(heights[filled]))
     if pixels.grid.sharp:
         return spline.resolved and close
+    # A long strip has heights that span far more than any error that matters.
+    close &= not pixels.lattice.thin
     return close or gap**2 < _WITHIN_ERRORS * typical_variance(pixels.uncertainty(), pixels.obs)

@@ -22,11 +22,15 @@ _STEP_VARIANCE = 1 / 12
 _COLUMNS = 12
 
 
-def facet_offsets(image: Image, steps: Steps, at_edges: Mask) -> LowRank:
-    """Return an independent offset for each facet, measured from the largest."""
+def facet_offsets(image: Image, steps: Steps, at_edges: Mask, held: Index | None) -> LowRank:
+    """Return an independent offset for each facet, apart from those with a `held` pixel.
+
+    If no height is known, the offsets are measured from the largest facet.
+    """
     labels, variances = _facets(image, steps, at_edges)
     rank = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
-    spreads = np.sqrt(variances) * (rank > 0)
+    spreads = np.sqrt(variances)
+    spreads[rank == 0 if held is None else labels[held]] = 0.0
     spreads *= np.random.default_rng(0).choice([-1.0, 1.0], len(rank))[rank]
     pixels = np.flatnonzero(spreads[labels])
     own = labels[pixels]

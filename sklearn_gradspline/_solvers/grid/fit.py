@@ -1,10 +1,8 @@
 """The grid solver's `Fit`: a height at every pixel."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
-from math import prod
 
 import numpy as np
 from scipy import ndimage
@@ -13,55 +11,64 @@ from ..._inputs.domain import ROUNDING
 from ..._observations.lattice import Lattice
 from ..._observations.observations import Observations
 from ..._observations.periodogram import Periodogram
-from ..._observations.precision import typical
 from ..._runtime.findings import Finding, finding
-from ..._typing import Array, Index, Mask
-from ..kink_search import SlopeProfile, find_kink
+from ..._typing import Array, Index
 from ..kinks import Kink
 from ..plan import Plan
 from ..protocol import Fit
 from ..uncertainty import Uncertainty
-from .binning import fit_blocks
-from .curl import step_rule
-from .image import Image
+from .binning import fit_blocks, on_all_pixels
+from .errors import uncertainty
+from .fried import Corners, of_squares
+from .image import Image, slope_images
+from .kink_lines import kinks_along
+from .known_heights import KnownHeights, Ties
 from .least_squares import LeastSquares
+from .leverages import Surroundings
+from .scan_lines import LineOffsets, line_offsets
 from .smoothed import Smoothed
-from .steps import differences
+from .stencil_choice import choose_stencil
+from .stencils import FRIED, STENCILS, Stencil
 
-_MOST_KINKS = 6  # along one axis
-_STANDS_OUT = 6.0  # times the usual third difference of the slope, for a kink to be sought
-_AROUND = (-3, -2, 2, 3)  # pixels from a row, at which the slope's second difference is taken
-_RULE_ERROR = 0.1  # of that
-# Noise alone gives a second difference six times its variance, and the largest of several squares
-# is about this many times the variance.
-_BEND_OF_NOISE = 40.0
-# Residuals within this many standard deviations need no further look.
-_LARGE = 3.0
+# A known height is set against a prediction with this many times the usual variance of a height,
+# since the constant of that prediction is uncertain too.
+_WITH_CONSTANT = 2.0
 _EDGES = (
     "In places the slopes do not add up around a loop, as at a steep rim, a cliff or a crease. "
     "Steps across such edges were trusted less. A jump in height that no slope shows stays unknown."
 )
+_NOT_CONVERGED = (
+    "The iteration for the heights did not converge, so they may be wrong. Weights that span many "
+    "decades, or a maze-like mask, cause that. Mask the worst pixels, or bin the slopes."
+)
+_STENCIL_MEANINGS = {
+    "forward": "forward differences, as from numpy.diff",
+    "backward": "backward differences, each from the pixel before",
+    "fried": "forward differences in Fried's geometry, each the mean across a square of pixels",
+}
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
     """Fit slopes that lie on a lattice."""
     image = Image.of(obs)
-    grid = _least_squares(obs, image, step_rule(image))
+    stencil = choose_stencil(image) if plan.stencil == "auto" else STENCILS[plan.stencil]
+    grid = _least_squares(obs, image, stencil)
     return GridFit(obs, plan, grid.with_edges() if plan.finds_kinks else grid)
 
 
-def _least_squares(obs: Observations, image: Image, rule: float) -> LeastSquares:
+def _least_squares(obs: Observations, image: Image, stencil: Stencil) -> LeastSquares:
     units = np.mean(np.atleast_2d(obs.factors), axis=0) * [axis.step for axis in image.sites]
-    return LeastSquares.of(image, rule, units if obs.main_group.level == "unknown" else None)
+    image = of_squares(image) if stencil == FRIED else image
+    return LeastSquares.of(image, stencil, units if obs.main_group.level == "unknown" else None)
 
 
 @dataclass(eq=False)
 class GridFit(Fit):
-    """Least-squares heights, smoothed wave by wave."""
+    """Least-squares heights, smoothed wave by wave. Known heights only set their constant."""
 
     solver = "grid"
     has_full_likelihood = False
-    least_weight = 0.25  # a pixel's height hangs on its own slopes
+    least_weight = 0.25  # A pixel's height hangs on its own slopes.
 
     obs: Observations
     plan: Plan
@@ -80,6 +87,13 @@ class GridFit(Fit):
     def resolved(self) -> bool:
         """False if the heights jump anywhere."""
         return not self.grid.sharp
+
+    @property
+    def costly(self) -> bool:
+        """Whether another fit needs a factorisation."""
+        return self.grid.sharp
+
+    # The noise
 
     @cached_property
     def _curl(self) -> Periodogram:
@@ -103,31 +117,22 @@ class GridFit(Fit):
             return np.full(len(measured), self._level)
         return measured
 
-    @cached_property
-    def _smoothed(self) -> Smoothed:
-        return Smoothed(self.grid, self.levels)
-
-    @cached_property
-    def coef(self) -> Array:
-        """The spline through the heights."""
-        return self._smoothed.coef()
+    @property
+    def _slope_scales(self) -> Array:
+        firsts = [group.channels.start for group in self.obs.groups if group.measures_slopes]
+        return 1 / (self._level * self.grid.factors[firsts])
 
     @property
     def scales(self) -> Array:
         """The factors on the weights."""
-        firsts = [group.channels.start for group in self.obs.groups]
-        return 1 / (self._level * self.grid.factors[firsts])
+        return np.r_[self._slope_scales, self.known.scales if self.known else []]
 
     @property
     def criterion(self) -> float:
-        """The likelihood of the curl, which is all that the heights leave of the data."""
+        """The likelihood of what the heights leave of the data: the curl, and any values."""
         curl = self.periodogram
-        return float(curl.dof @ curl.power - curl.dof.sum() * np.log(self.scales).mean())
-
-    @property
-    def edf(self) -> float:
-        """The effective number of heights."""
-        return self._smoothed.edf()
+        of_curl = curl.dof @ curl.power - curl.dof.sum() * np.log(self._slope_scales).mean()
+        return float(of_curl + (self.known.criterion if self.known else 0.0))
 
     @cached_property
     def periodogram(self) -> Periodogram:
@@ -135,175 +140,256 @@ class GridFit(Fit):
         return replace(self._curl, power=np.maximum(self._curl.power / self._level, ROUNDING))
 
     @cached_property
+    def _line_offsets(self) -> list[LineOffsets]:
+        return line_offsets(self.grid) if self.plan.tests_noise else []
+
+    # The surface
+
+    @cached_property
+    def _of_slopes(self) -> Smoothed:
+        """The heights whose differences the slopes are set against."""
+        return Smoothed(self.grid, self.levels)
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        """The heights at the pixels."""
+        if self.grid.steps.stencil != FRIED:
+            return self._of_slopes
+        return Smoothed(Corners.around(self.grid, self._level), self.levels)
+
+    @cached_property
+    def known(self) -> KnownHeights | None:
+        """The measured values, if there are any."""
+        return KnownHeights(self.obs, self.smoothed) if self.obs.has_values else None
+
+    @cached_property
+    def coef(self) -> Array:
+        """The spline through the heights."""
+        return self._spline(self.known.heights if self.known else self.smoothed.heights())
+
+    def _spline(self, heights: Array) -> Array:
+        return self.grid.pixels.coefficients(heights).ravel()
+
+    @property
+    def edf(self) -> float:
+        """The effective number of heights."""
+        return self._of_slopes.edf()
+
+    def smoothing(self) -> Array:
+        """Return the smoothing that would damp the same waves."""
+        return self._of_slopes.smoothing()
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        """The lines across which the slope jumps."""
+        wanted = self.plan.finds_kinks and self.grid.steps.stencil.centred
+        per_axis = enumerate(self.plan.kinds if wanted else [])
+        noise_and_signal = self._level, self.obs.signal
+        return [
+            k for d, kind in per_axis for k in kinks_along(self.grid, d, kind, *noise_and_signal)
+        ]
+
+    # Its residuals
+
+    @cached_property
     def fitted(self) -> Array:
-        """The slopes of the spline, at the rows."""
-        result = np.empty(self.obs.targets.shape)
-        for d, (row, image) in enumerate(
-            zip(result, self.grid.slopes_of(self.space, self.coef), strict=True)
-        ):
-            if (
-                self.grid.at_edges is not None
-            ):  # where the heights jump, only the neighbours' slopes tell
-                measured = self.grid.image.slopes[d] / self.lattice.sites[d].step
-                image = np.where(self.grid.at_edges, ndimage.median_filter(measured, 3), image)
-            row[:] = self.lattice.at_rows(image)
+        """The slopes of the spline at the rows, and its heights where those were measured."""
+        same = self.smoothed is self._of_slopes
+        coef = self.coef if same else self._spline(self._of_slopes.heights())
+        result = np.zeros(self.obs.targets.shape)
+        for d, image in enumerate(self.grid.slopes_of(self.space, coef)):
+            result[d] = self.lattice.at_rows(image)
+            if (at_edges := self.grid.at_edges) is not None:
+                # Where the heights jump, only the neighbours' slopes tell.
+                medians = ndimage.median_filter(self.grid.image.slopes[d], 3)
+                medians /= self.lattice.sites[d].step
+                np.copyto(
+                    result[d], self.lattice.at_rows(medians), where=self.lattice.at_rows(at_edges)
+                )
+            if (padding := self.grid.padding(d)) is not None:
+                np.copyto(result[d], self.obs.targets[d], where=self.lattice.at_rows(padding))
+        if self.known:
+            result[-1, self.known.rows] = self.known.heights.take(self.known.places)
         return result
 
-    def _around(self, rows: Index, d: int, shifts: Sequence[int]) -> tuple[Index, Mask]:
-        """Return the flat places of pixels along axis d from each row, and if all hold data."""
-        sites, image = self.lattice.sites, self.grid.image
-        index = np.rint(
-            [(u - s.first) / s.step for u, s in zip(self.obs.U[:, rows], sites, strict=True)]
-        )
-        moved = index[..., None].astype(int) + np.outer(np.arange(len(sites)) == d, shifts)[:, None]
-        places = np.ravel_multi_index(tuple(moved), image.shape, "wrap")
-        inside = sites[d].periodic | ((moved[d] >= 0) & (moved[d] < sites[d].count))
-        return places, np.all(inside & image.filled.take(places), axis=1)
-
-    def _own_and_nearby(self, rows: Index) -> tuple[Array, Array]:
-        """Return the variances at some rows, and the mean of their neighbours' along each slope."""
-        precisions = self.obs.precisions(rows, self.scales)
+    def _surroundings(self, rows: Index) -> Surroundings:
+        precisions = self.obs.precisions(rows, self.scales)[self.obs.kinds[0]]
         own = np.divide(1, precisions, out=np.zeros(precisions.shape), where=precisions > 0)
-        nearby = own.copy()
-        for d, variances in enumerate(self.grid.image.variances):
-            if np.ndim(variances):
-                trio = variances.take(self._around(rows, d, (-1, 0, 1))[0])
-                nearby[d] *= (trio[:, 0] + trio[:, 2]) / (2 * trio[:, 1])
-        return own, nearby
+        places = rows if self.lattice.place is None else self.lattice.place[rows]
+        return Surroundings(self.grid.image, places, own)
 
     def fitted_variances(self, rows: Index) -> Array:
-        """Estimate them: a pixel has the usual say in its fit, or less if it is the noisier."""
-        (own, nearby), hat = self._own_and_nearby(rows), self.edf / self.obs.count
-        return own * hat / (hat + (1 - hat) * np.maximum(own / (nearby + 1e-300), 1.0))
+        """Estimate them. The values have none, since they are predicted by the slopes alone."""
+        result = np.zeros((len(self.obs.targets), len(rows)))
+        usual_leverage = self.edf / self.obs.count
+        result[self.obs.kinds[0]] = self._surroundings(rows).fitted_variances(usual_leverage)
+        return result
 
     def approximation_variances(self, rows: Index) -> Array:
-        """Return what noisier neighbours add, and what the rule misses at a row's bends."""
-        bends, complete = self._bends(rows, _AROUND)
-        inner = complete[np.tile(np.abs(_AROUND) <= 2, len(self.obs.U))].all(axis=0)
-        # An outlier at one place spoils at most two of them. At a rim the rule is far rougher.
-        ordered, (own, nearby) = np.sort(np.square(bends), axis=0), self._own_and_nearby(rows)
-        usual = np.array([[typical(variances)] for variances in own])  # which sets the smoothing
-        at_rim = np.maximum(ordered[-2:].mean(axis=0) - _BEND_OF_NOISE * usual, 0.0)
-        of_rule = np.where(inner, _RULE_ERROR**2 * ordered[-3], at_rim)
-        total = of_rule + np.maximum(np.maximum(nearby, usual / 2) - own, 0.0)
-        # A residual beyond the pixel's own departure from its neighbours is the spline's ringing.
-        residuals = np.abs(self.fitted[:, rows] - self.obs.targets[:, rows])
-        if (large := np.flatnonzero(np.any(residuals**2 > _LARGE**2 * (own + total), axis=0))).size:
-            departures = np.abs(self._bends(rows[large], (-1, 0, 1))[0]).max(axis=0)
-            total[:, large] += np.maximum(residuals[:, large] - 2 * departures, 0.0) ** 2
-        return total
+        """Return the errors of the stencil, and those of the heights that the slopes predict."""
+        slopes, result = self.obs.kinds[0], np.empty((len(self.obs.targets), len(rows)))
+        residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
+        result[slopes] = self._surroundings(rows).approximation_variances(residuals)
+        if self.known:
+            result[-1] = _WITH_CONSTANT * self.known.prediction_variance
+        return result
 
-    def _bends(self, rows: Index, shifts: Sequence[int]) -> tuple[Array, Mask]:
-        """Return the slopes' second differences at some pixels from each row, along each axis.
-
-        Their shape is (D × shifts, D, rows), and they are 0 unless their three pixels hold data.
-        The (D × shifts, rows) marks say where that is so.
-        """
-        slopes, sites = self.grid.image.slopes, self.lattice.sites
-        bends, complete = [], []
-        for d, shift in product(range(len(sites)), shifts):
-            places, whole = self._around(rows, d, (shift - 1, shift, shift + 1))
-            per_slope = zip(slopes, sites, strict=True)
-            bends.append(
-                [whole * np.diff(s.take(places), 2)[:, 0] / site.step for s, site in per_slope]
-            )
-            complete.append(whole)
-        return np.array(bends), np.array(complete)
+    # Other fits
 
     def reweighted(self, obs: Observations) -> "GridFit":
         """Solve again."""
         if obs.weighs_like(self.obs):
             return replace(self, obs=obs)
-        grid = _least_squares(obs, Image.of(obs), self.grid.steps.rule)
-        return replace(self, obs=obs, grid=grid.with_edges() if self.grid.sharp else grid)
+        grid = _least_squares(obs, Image.of(obs), self.grid.steps.stencil)
+        return replace(self, obs=obs, grid=grid.with_edges(self.grid) if self.grid.sharp else grid)
 
     def finished(self) -> Fit:
-        """Return a fit on a few adaptive nodes, if those miss nothing that the pixels show."""
-        blocks = (
-            fit_blocks(self.grid, self.levels, self.plan) if self.plan.solver == "auto" else None
-        )
-        return self if blocks is None else BinnedFit(self.obs, self.plan, self.grid, blocks)
+        """Return a fit on a few nodes if those miss nothing, or else tie any known heights in."""
+        auto = self.plan.solver == "auto"
+        if auto and (spline := fit_blocks(self.grid, self.levels, self.plan)):
+            if self.obs.has_values or self.obs.deviations is not None:
+                spline = on_all_pixels(spline, self.obs, self.plan)
+            return BinnedFit(self.obs, self.plan, self.grid, searched=self, spline=spline)
+        if self.obs.has_values:
+            return TiedFit(self.obs, self.plan, self.grid, searched=self)
+        return self
 
-    @cached_property
-    def kinks(self) -> list[Kink]:
-        """The lines across which the slope jumps. The heights follow them as they are."""
-        found: list[Kink] = []
-        for d, kind in enumerate(self.plan.kinds if self.plan.finds_kinks else []):
-            profile = self._profile(d)
-            jerks = np.abs(np.diff(profile.slopes, 3))
-            if not len(jerks) or jerks.max() < _STANDS_OUT * np.median(jerks):
-                continue
-            while len(kind.kinks) < _MOST_KINKS and (kink := find_kink(d, profile, kind)):
-                if not kink.proven:
-                    break
-                found.append(kink)
-                kind = replace(kind, kinks=(*kind.kinks, kink.position))
-        return found
+    # Its errors
 
-    def _profile(self, d: int) -> SlopeProfile:
-        """Return the slope along axis d, summed from its mean change between neighbours."""
-        image, step = self.grid.image, self.lattice.sites[d].step
-        others = tuple(e for e in range(len(image.shape)) if e != d)
-        weights = self.grid.steps.weights[d]
-        if np.ndim(weights):
-            totals = weights.sum(axis=others)
-            changes = (weights * differences(image.slopes[d], d, True)).sum(axis=others)
-            changes /= np.maximum(totals, 1e-300)
-            slopes = np.r_[0.0, np.cumsum(changes - image.sites[d].periodic * changes.mean())[:-1]]
-            totals = np.maximum(totals, np.roll(totals, 1))
-        else:
-            slopes = image.slopes[d].mean(axis=others)
-            totals = np.full(len(slopes), weights * prod(image.shape) / len(slopes))
-        lines, seen = self.lattice.lines()[d], totals > 0
-        precisions = totals[seen] * step**2 / self._level
-        return SlopeProfile.of(lines[seen], slopes[seen] / step, precisions, self.obs.signal)
+    @property
+    def _ties(self) -> Ties | None:
+        return None
+
+    def _responses(self, changes: Array) -> Iterator[Array]:
+        """Yield the changes of the smoothed heights, for (D, n, J) changes of the slopes."""
+        frames = (slope_images(self.lattice, frame) for frame in np.moveaxis(changes, 2, 0))
+        return map(self.smoothed.heights, self.smoothed.grid.waves_for(frames))
+
+    def respond(self, changes: Array) -> Array:
+        """Return the changes of the coefficients for changes of the slopes."""
+        result, ties = np.empty((changes.shape[2], self.space.size)), self._ties
+        for row, heights in zip(result, self._responses(changes), strict=True):
+            pulled = 0.0 if ties is None else ties.correction(-heights.take(ties.places))
+            row[:] = self._spline(heights + pulled)
+        return result.T
 
     def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
         """Return the errors of the waves."""
-        return self._smoothed.uncertainty()
+        sources = uncertainty(self.smoothed, self._ties, with_noise=not beyond_replicas)
+        if isinstance(self.smoothed.grid, Corners):
+            sources += self.smoothed.grid.unseen()
+        return sources + self._errors_of_lines(beyond_replicas)
 
-    def smoothing(self) -> Array:
-        """Return the smoothing that would damp the same waves."""
-        return self._smoothed.smoothing()
+    def _errors_of_lines(self, beyond_replicas: bool) -> list[Uncertainty]:
+        """Return the error from offsets of whole lines, unless replicas or known heights hold it."""
+        tilt_is_known = self.known is not None and self.known.span_a_plane
+        if beyond_replicas or tilt_is_known:
+            return []
+        return [offsets.uncertainty() for offsets in self._line_offsets]
 
     def findings(self) -> list[Finding]:
-        """Say if the heights jump anywhere, or if the iteration did not converge."""
+        """Say how the slopes were taken, where the heights jump, and what else the curl shows."""
         found = [finding("edges", _EDGES)] if self.grid.sharp else []
-        if not self.grid.heights.converged:
+        name = self.grid.steps.stencil.name
+        if self.plan.stencil == "auto" and name in _STENCIL_MEANINGS:
             message = (
-                "The iteration for the heights did not converge, so they may be wrong. Weights "
-                "that span many decades, or a maze-like mask, cause that. Mask the worst pixels, "
-                "or bin the slopes."
+                f"The slopes add up best as {_STENCIL_MEANINGS[name]}, and were integrated as such. "
+                f"As derivatives they would move the surface by half a pixel. Set stencil={name!r} "
+                "to confirm that, or stencil='derivative' to overrule it."
             )
-            found.append(finding("unresolved", message))
+            found.insert(0, finding("stencil", message, stencil=name))
+        found += [offsets.finding() for offsets in self._line_offsets]
+        tied = self._ties is None or self._ties.equations.converged
+        if not (self.smoothed.grid.heights.converged and tied):
+            found.append(finding("unresolved", _NOT_CONVERGED))
         return found
 
 
 @dataclass(eq=False)
+class TiedFit(GridFit):
+    """A grid fit that has been pulled to the known heights."""
+
+    searched: GridFit = field(kw_only=True)
+
+    @cached_property
+    def smoothed(self) -> Smoothed:
+        """The heights that the slopes alone give."""
+        return self.searched.smoothed
+
+    @cached_property
+    def known(self) -> KnownHeights:
+        """The measured values."""
+        assert self.searched.known is not None
+        return self.searched.known
+
+    @cached_property
+    def _ties(self) -> Ties:
+        return self.known.ties()
+
+    @cached_property
+    def _heights(self) -> Array:
+        return self.known.heights + self._ties.correction(self.known.residuals)
+
+    @cached_property
+    def coef(self) -> Array:
+        """The spline through the corrected heights."""
+        return self._spline(self._heights)
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The slopes as they were fitted alone, and the corrected heights."""
+        result = self.searched.fitted.copy()
+        result[-1, self.known.rows] = self._heights.take(self.known.places)
+        return result
+
+
+@dataclass(eq=False)
 class BinnedFit(GridFit):
-    """A grid fit whose surface is a banded fit of block means."""
+    """A grid fit whose surface is a banded fit on a few nodes."""
 
     solver = "banded"
 
-    blocks: Fit
+    searched: GridFit = field(kw_only=True)
+    spline: Fit = field(kw_only=True)
 
     def __post_init__(self) -> None:
-        self.space = self.blocks.space
+        self.space = self.spline.space
+
+    @cached_property
+    def known(self) -> KnownHeights | None:
+        """The measured values, if there are any."""
+        return self.searched.known
 
     @cached_property
     def coef(self) -> Array:
         """The banded fit's coefficients."""
-        return self.blocks.coef
+        return self.spline.coef
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The banded fit's slopes and heights."""
+        result = np.zeros(self.obs.targets.shape)
+        for row, image in zip(result, self.grid.slopes_of(self.space, self.coef), strict=False):
+            row[:] = self.lattice.at_rows(image)
+        if self.obs.has_values:
+            result[-1] = self.lattice.at_rows(
+                self.space.on_lattice(self.coef, self.lattice.lines())
+            )
+        return result
 
     @property
     def edf(self) -> float:
         """The banded fit's effective degrees of freedom."""
-        return self.blocks.edf
+        return self.spline.edf
+
+    def respond(self, changes: Array) -> Array:
+        """Return the banded fit's response."""
+        return self.spline.respond(changes)
 
     def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
         """Return the banded fit's."""
-        return self.blocks.uncertainty()
+        return self.spline.uncertainty(beyond_replicas) + self._errors_of_lines(beyond_replicas)
 
     def smoothing(self) -> Array:
         """Return the banded fit's."""
-        return self.blocks.smoothing()
+        return self.spline.smoothing()

@@ -26,6 +26,8 @@ class Image:
     known: list[Mask] | None
     variances: list[Array]  #: Images or numbers, up to the noise level.
     widths: Array  #: (D,): each slope is the mean over a box of so many pixels.
+    #: The pixels that the user gave, with or without slopes. None if those are all.
+    given: Mask | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,20 +48,37 @@ class Image:
         """Mark the pixels at which anything was measured."""
         return np.ones(self.shape, bool) if self.known is None else np.any(self.known, axis=0)
 
+    @property
+    def present(self) -> Mask:
+        """Mark the pixels that belong to the surface."""
+        return np.ones(self.shape, bool) if self.given is None else self.given
+
+    def known_along(self, d: int) -> Mask:
+        """Mark the pixels at which the slope along axis d was measured."""
+        return self.filled if self.known is None else self.known[d]
+
     @classmethod
     def of(cls, obs: Observations) -> "Image":
         """Scale slopes that lie on a lattice, and their variances, to pixels."""
         lattice = obs.lattice
         assert lattice is not None
         steps = np.array([axis.step for axis in lattice.sites])
-        slopes = [lattice.spread(column * h) for column, h in zip(obs.targets, steps, strict=True)]
-        weights = [w for group in obs.groups for w in group.precisions(slice(None)).T]
+        slopes = slope_images(lattice, obs.targets)
+        groups = [group for group in obs.groups if group.measures_slopes]
+        weights = [w for group in groups for w in group.precisions(slice(None)).T]
         known = None
-        if obs.count < len(steps) * prod(lattice.shape):
+        if sum(group.count for group in groups) < len(steps) * prod(lattice.shape):
             known = [lattice.spread(w > 0) for w in weights]
         variances = [_variances(lattice, w) * h**2 for w, h in zip(weights, steps, strict=True)]
         widths = obs.probes.footprint() / steps
-        return cls(lattice.sites, slopes, known, variances, widths)
+        given = None if lattice.place is None else lattice.spread(np.ones(len(lattice.place), bool))
+        return cls(lattice.sites, slopes, known, variances, widths, given)
+
+
+def slope_images(lattice: Lattice, channels: Array) -> list[Array]:
+    """Return the changes of height per pixel, for the first D of some (channels, n) slopes."""
+    per_axis = zip(channels, lattice.sites, strict=False)
+    return [lattice.spread(column * axis.step) for column, axis in per_axis]
 
 
 def _variances(lattice: Lattice, weights: Array) -> Array:

@@ -1,6 +1,6 @@
 """Least-squares heights on a grid, and what their residuals say of the noise."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,15 +11,28 @@ from ..._spline.matrices import along_each
 from ..._spline.space import Space
 from ..._typing import Array, Mask
 from .curl import first_levels
-from .edges import across_edges, cut_edges, edge_pixels
+from .edges import across_edges, cut_edges, cuts_deeper, edge_pixels
+from .gaps import continued
 from .image import Image
 from .pixels import Pixels, pixels_at
-from .poisson import Heights, continued, residuals, solve
-from .steps import DIFFERENCES, Steps, differences, make_steps
+from .poisson import Poisson, mean_weights, sources
+from .stencils import CENTRAL, Stencil
+from .steps import Steps, differences, filled_in, last, linked_pixels, make_steps
 from .wiener import NoiseResponse, exceeds
 
+# The steps across edges are weighed again by their residuals at most this many times.
 _CUTTING_ROUNDS = 3
-_RINGING = 9  # pixels across which a spline rings at a jump
+# A spline rings across this many pixels at a jump.
+_RINGING = 9
+
+
+@dataclass(frozen=True, eq=False)
+class Heights:
+    """The least-squares heights, continued smoothly into the gaps."""
+
+    waves: Array
+    image: Array  #: The same at the pixels.
+    converged: bool = True
 
 
 @dataclass(eq=False)
@@ -30,29 +43,38 @@ class LeastSquares:
     factors: Array  #: (D,): on the image's variances, to bring them near the noise.
     steps: Steps
     at_edges: Mask | None = None  #: The pixels near steps that are trusted less, if there are any.
+    jumps: list[Array] | None = None  #: The largest residual that each step has had so far.
 
     @classmethod
-    def of(cls, image: Image, rule: float, units: Array | None) -> "LeastSquares":
+    def of(cls, image: Image, stencil: Stencil, units: Array | None) -> "LeastSquares":
         """Weigh the steps. For `units`, see `first_levels`."""
-        factors = first_levels(image, rule, units)
+        factors = first_levels(image, stencil, units)
         variances = [factor * v for factor, v in zip(factors, image.variances, strict=True)]
-        return cls(image, factors, make_steps(image, variances, rule))
+        return cls(image, factors, make_steps(image, variances, stencil))
 
     @property
     def sharp(self) -> bool:
         """Whether the heights may jump anywhere."""
         return self.at_edges is not None
 
-    def with_edges(self) -> "LeastSquares":
-        """Let the heights jump where the loops do not close."""
+    def with_edges(self, earlier: "LeastSquares | None" = None) -> "LeastSquares":
+        """Let the heights jump where the loops do not close, or as they did in an earlier fit."""
         if (suspects := edge_pixels(self.image, self.steps)) is None:
             return self
-        near = ndimage.maximum_filter(suspects, _RINGING)
-        fit = replace(self, steps=across_edges(self.image, self.steps, suspects), at_edges=near)
+        doubted = across_edges(self.image, self.steps, suspects)
+        fit = replace(self, steps=doubted, at_edges=ndimage.maximum_filter(suspects, _RINGING))
+        if earlier is not None and earlier.jumps is not None:
+            cut = cut_edges(self.steps, doubted, earlier.jumps)
+            return replace(fit, steps=cut, jumps=earlier.jumps)
+        jumps = [np.zeros(suspects.shape, np.float32) for _ in doubted.weights]
         for _ in range(_CUTTING_ROUNDS):
-            if (cut := cut_edges(self.steps, fit.steps, fit.residuals)) is None:
+            pairs = zip(jumps, fit.rough_residuals(), strict=True)
+            jumps = [
+                np.maximum(jump, np.abs(residual), dtype=np.float32) for jump, residual in pairs
+            ]
+            if not cuts_deeper(cut := cut_edges(self.steps, doubted, jumps), fit.steps):
                 break
-            fit = replace(fit, steps=cut)
+            fit = replace(fit, steps=cut, jumps=jumps)
         return fit
 
     @cached_property
@@ -70,25 +92,81 @@ class LeastSquares:
         """What white noise does here."""
         return NoiseResponse(self.pixels, self.steps)
 
+    def equations(self) -> Poisson:
+        """Return the equations of the heights. They are not kept, since a factor is large."""
+        return Poisson(self.pixels, self.steps.weight_images(self.image.periodic))
+
     @cached_property
     def heights(self) -> Heights:
         """The least-squares heights."""
-        solved = solve(self.pixels, self.steps)
-        return solved if self.image.known is None else continued(self.pixels, self.image, solved)
+        if self.steps.even:
+            waves = self._waves_for_equal_weights(self.steps.rises)
+            return Heights(waves, self.pixels.waves(waves, back=True))
+        equations = self.equations()
+        image = self._heights_for(self.image, self.steps.rises, equations)
+        return Heights(self.pixels.waves(image), image, equations.converged)
 
-    def weighed(self, steps: list[Array]) -> list[Array]:
-        """Return images of steps in units of their errors."""
-        return [step * np.sqrt(w) for step, w in zip(steps, self.steps.weights, strict=True)]
+    def waves_for(self, frames: Iterable[list[Array]]) -> Iterator[Array]:
+        """Yield the waves of the heights that other images of slopes give under these weights."""
+        equations = None if self.steps.even else self.equations()
+        for slopes in frames:
+            image = replace(self.image, slopes=slopes)
+            rises = self._rises_of(image)
+            if equations is None:
+                yield self._waves_for_equal_weights(rises)
+            else:
+                yield self.pixels.waves(self._heights_for(image, rises, equations))
 
-    @property
-    def residuals(self) -> list[Array]:
-        """The differences of the heights less the steps."""
-        return residuals(self.pixels, self.steps, self.heights.image)
+    def _rises_of(self, image: Image) -> list[Array]:
+        return make_steps(image, self.variances, self.steps.stencil).rises
+
+    def _waves_for_equal_weights(self, rises: list[Array]) -> Array:
+        usual = mean_weights(self.steps)
+        waves = self.pixels.waves(sources(rises, usual))
+        waves /= self.pixels.laplacian(usual)
+        return waves
+
+    def _heights_for(self, image: Image, rises: list[Array], equations: Poisson) -> Array:
+        """Solve under unequal weights."""
+        weights = self.steps.weights
+        if image.known is None and not self.sharp:
+            guess = self.pixels.waves(self._waves_for_equal_weights(rises), back=True)
+            return equations.solve(sources(rises, weights), guess)
+        # The solution changes the gaps as little as it can, so they keep this continuation.
+        whole = [filled_in(rise, w > 0) for rise, w in zip(rises, weights, strict=True)]
+        for d, rise in enumerate(whole):
+            rise[last(d)] *= image.sites[d].periodic
+        guess = self.pixels.waves(self._waves_for_equal_weights(whole), back=True)
+        heights = equations.solve(sources(rises, weights), guess)
+        if image.known is None:
+            return heights
+        return continued(image, heights, image.filled | linked_pixels(weights))
+
+    def weighed(self, steps: Iterable[Array]) -> Iterator[Array]:
+        """Yield images of steps in units of their errors. The images are overwritten."""
+        for step, weights in zip(steps, self.steps.weights, strict=True):
+            step *= np.sqrt(weights)
+            yield step
+
+    def residuals(self, heights: Array | None = None) -> Iterator[Array]:
+        """Yield the differences of the heights less the steps, along each axis."""
+        heights = self.heights.image if heights is None else heights
+        for d, rises in enumerate(self.steps.rises):
+            residual = differences(heights, d, self.image.sites[d].periodic)
+            residual -= rises
+            yield residual
+
+    def rough_residuals(self) -> Iterator[Array]:
+        """Yield the residuals where there are steps, which may save filling the gaps."""
+        equations = self.equations()
+        if not equations.direct:
+            return self.residuals()
+        return self.residuals(equations.solve_linked(sources(self.steps.rises, self.steps.weights)))
 
     @cached_property
     def curl_power(self) -> Array:
         """The power of the weighted residuals in each bin of waves."""
-        return self.spectrum.power(self.weighed(self.residuals))
+        return self.spectrum.power(self.weighed(self.residuals()))
 
     @cached_property
     def measured_levels(self) -> Array:
@@ -98,20 +176,33 @@ class LeastSquares:
     def explained_by(self, heights: Array, levels: Array) -> bool:
         """Whether other heights differ from these by no more than noise of these levels."""
         gap = self.heights.image - heights
-        steps = [differences(gap, d, axis.periodic) for d, axis in enumerate(self.image.sites)]
+        steps = (differences(gap, d, axis.periodic) for d, axis in enumerate(self.image.sites))
         power, counts = self.spectrum.power(self.weighed(steps)), self.pixels.bin_counts
         found, dof = self.spectrum.by_shell(power, self.spectrum.in_heights, counts)
         return not exceeds(found, levels, dof).any()
 
+    def padding(self, d: int) -> Mask | None:
+        """Mark the slopes along axis d that the stencil cannot use, or return None if it uses all."""
+        stencil = self.steps.stencil
+        if not stencil.lean:
+            return None if stencil.centred else ~self.image.filled
+        unused = self.steps.weight_images(self.image.periodic)[d] == 0
+        return np.roll(unused, 1, d) if stencil.lean > 0 else unused
+
     def slopes_of(self, space: Space, coef: Array) -> Iterator[Array]:
         """Yield the images of slopes that a spline would give, in the unit box."""
-        sites, widths = self.image.sites, self.image.widths
-
-        def design(d: int, nu: int) -> sparse.csr_array:
-            width = 2.0 if nu and self.steps.rule == DIFFERENCES else widths[d]
-            u, half, axis = sites[d].positions(), width * sites[d].step / 2, space.axes[d]
-            return axis.means(u - half, u + half, nu) if half else axis.design(u, nu)
-
-        for d in range(len(sites)):
-            designs = [design(e, int(e == d)) for e in range(len(sites))]
+        D = len(self.image.sites)
+        for d in range(D):
+            designs = [self._design(space, e, int(e == d)) for e in range(D)]
             yield along_each(designs, coef.reshape(space.shape))
+
+    def _design(self, space: Space, d: int, nu: int) -> sparse.csr_array:
+        """Return the map along axis d to what the stencil measures: a slope if `nu` is 1."""
+        sites, axis, stencil = self.image.sites[d], space.axes[d], self.steps.stencil
+        u, width = sites.positions(), self.image.widths[d]
+        if nu and stencil == CENTRAL:
+            width = 2.0
+        if nu and stencil.lean:
+            u, width = u - stencil.lean * sites.step / 2, 1.0
+        half = width * sites.step / 2
+        return axis.means(u - half, u + half, nu) if half else axis.design(u, nu)

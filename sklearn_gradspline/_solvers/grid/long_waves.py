@@ -34,6 +34,9 @@ class LongWaves(OnSites):
 
     weights: list[Array]  #: Of the steps along each axis.
     cells: tuple[int, ...]  #: Of the mesh. On a ring their number is even.
+    #: The flat places of any known heights, and the weights with which they hold the long waves.
+    ties: tuple[Index, Array] | None = None
+    shares_left: Array | None = None  #: As in `Waves`.
 
     @cached_property
     def space(self) -> Space:  # type: ignore[override]
@@ -53,22 +56,28 @@ class LongWaves(OnSites):
         linked = matrix.diagonal().reshape(self.space.shape) > 0
         hats = self._hats(linked, cut=True)
         hats = hats if hats.shape[1] <= _MOST_FUNCTIONS else self._hats(linked, cut=False)
-        gram = hats.T @ matrix @ hats
-        # Each separate piece is measured from its own mean. Its offset is another source's concern.
-        pieces = csgraph.connected_components(hats.T @ hats, directed=False)[1]
-        masses, coarse = hats.sum(axis=0), gram.toarray()
+        coarse = (hats.T @ matrix @ hats).toarray()
         usual = np.median(np.diag(coarse))
-        same = pieces[:, None] == pieces
+        pieces = csgraph.connected_components(hats.T @ hats, directed=False)[1]
+        masses = hats.sum(axis=0)
         shares = masses / np.bincount(pieces, masses)[pieces]
-        stiff = coarse + usual * same * np.outer(shares, shares) * np.bincount(pieces)[pieces]
-        stiff[np.diag_indices(len(stiff))] += _LOOSE * (np.diag(coarse) + usual)
+        if not linked.all():  # A gap moves with the nearest data.
+            nearest = ndimage.distance_transform_edt(~linked, None, False, return_indices=True)
+            hats = hats[np.ravel_multi_index(tuple(nearest), linked.shape).ravel()]
+        stiff = coarse + np.diag(_LOOSE * (np.diag(coarse) + usual))
+        if self.ties is not None:
+            places, weights = self.ties
+            stiff += (hats[places].T @ sparse.diags_array(weights) @ hats[places]).toarray()
+            shares[np.isin(pieces, pieces[hats[places].indices])] = 0.0
+        # Any other piece is measured from its own mean. Its offset is another source's concern.
+        same = pieces[:, None] == pieces
+        stiff += usual * same * np.outer(shares, shares) * np.bincount(pieces)[pieces]
         upper = linalg.cholesky(stiff, check_finite=False)
         root = linalg.solve_triangular(upper, np.eye(len(upper)), check_finite=False)
         members = sparse.csr_array((shares, (pieces, np.arange(len(pieces)))))
         root -= (members @ root)[pieces]
-        if not linked.all():  # a gap moves with the nearest data
-            nearest = ndimage.distance_transform_edt(~linked, None, False, return_indices=True)
-            hats = hats[np.ravel_multi_index(tuple(nearest), linked.shape).ravel()]
+        if self.shares_left is not None:
+            hats = sparse.diags_array(self.shares_left.ravel().astype(float)) @ hats
         return hats, root @ root.T, root
 
     def _hats(self, linked: Mask, cut: bool) -> sparse.csr_array:
@@ -130,7 +139,8 @@ class LongWaves(OnSites):
 
     def scaled(self, factor: float) -> "LongWaves":
         """Multiply the covariance by a factor."""
-        return replace(self, weights=[weights / factor for weights in self.weights])
+        ties = self.ties and (self.ties[0], self.ties[1] / factor)
+        return replace(self, weights=[weights / factor for weights in self.weights], ties=ties)
 
 
 def _alternate_hats(sites: Sites, cells: int) -> list[tuple[Array, Index]]:

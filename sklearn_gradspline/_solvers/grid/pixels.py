@@ -4,16 +4,17 @@ from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 from scipy import fft, linalg, sparse
-from scipy.sparse.linalg import splu
 
 from ..._observations.lattice import Sites
 from ..._spline.axis import Axis
 from ..._spline.kind import AxisKind
-from ..._spline.matrices import along_each
+from ..._spline.matrices import along, along_each
 from ..._spline.space import Space
 from ..._typing import Array
 
 _BANDS = 2  # on each side of the diagonal of the interpolation matrix
+# The entries of its inverse fall by a factor of 3.7 with each step from the diagonal.
+_INVERSE_BANDS = 26
 _ZIGZAG = 1e-3  # damps the one wave that pixels halfway between the knots of a ring cannot fix
 _THREADED = 2**17  # pixels from which a transform gains by using every core
 _BIN_GROWTH, _WIDEST_BIN = 2**0.5, 1 / 8  # of bins of wavenumber, the latter in π
@@ -28,7 +29,7 @@ class Line:
             self.axis = Axis(np.linspace(0, 1, n + 1), AxisKind(3, "periodic"))
             order = np.minimum(np.arange(n), n - np.arange(n)) * 2
         else:  # not-a-knot ends
-            self.axis = Axis(np.r_[0.0, u[2:-2], 1.0], AxisKind(3, "free"))
+            self.axis = Axis(np.r_[0.0, u[2:-2], 1.0], AxisKind(min(3, n - 1), "free"))
             order = np.arange(n)
         #: Of each wave, in radians per pixel.
         self.wavenumbers: Array = np.pi * order / n
@@ -64,33 +65,21 @@ class Line:
                 (_BANDS,) * 2, band, moved.reshape(len(moved), -1), check_finite=False
             )
             return np.moveaxis(solved.reshape(moved.shape), 0, axis)
-        return np.moveaxis(self._sweep(np.array(np.moveaxis(values, axis, 0), order="C")), 0, axis)
-
-    def _sweep(self, rows: Array) -> Array:
-        """Solve for whole rows at a time. LAPACK goes column by column, which is far slower."""
-        lower, pivots, upper = self._eliminated
-        for i, terms in enumerate(lower):
-            for j, factor in terms:
-                rows[i] -= factor * rows[j]
-        for i in reversed(range(len(rows))):
-            for j, factor in upper[i]:
-                rows[i] -= factor * rows[j]
-            rows[i] *= 1 / pivots[i]
-        return rows
+        return along(self._inverse, values, axis)
 
     @cached_property
-    def _eliminated(self) -> tuple[list, Array, list]:
-        """LU factors as lists of (column, entry). B-splines need no pivoting."""
-        lu = splu(sparse.csc_array(self.design), "NATURAL", diag_pivot_thresh=0.0)
+    def _inverse(self) -> sparse.coo_array:
+        """The band of the interpolation matrix's inverse, outside which its entries are rounding.
 
-        def rows(matrix: sparse.sparray) -> list:
-            table = sparse.lil_array(matrix)
-            return [
-                [(j, x) for j, x in zip(*row, strict=True) if abs(x) > 1e-15]
-                for row in zip(table.rows, table.data, strict=True)
-            ]
-
-        return rows(sparse.tril(lu.L, -1)), lu.U.diagonal(), rows(sparse.triu(lu.U, 1))
+        Columns that lie further apart than the band is wide are solved for together.
+        """
+        n, period = self.sites.count, 2 * _INVERSE_BANDS + 1
+        combs = np.arange(n)[:, None] % period == np.arange(period)
+        solved = linalg.solve_banded((_BANDS,) * 2, self._bands[0], combs * 1.0)
+        rows, shifts = np.indices((n, period))
+        columns = rows + shifts - _INVERSE_BANDS
+        rows, columns = (x[(columns >= 0) & (columns < n)] for x in (rows, columns))
+        return sparse.coo_array((solved[rows, columns % period], (rows, columns)), shape=(n, n))
 
     @cached_property
     def _bands(self) -> list[Array]:
@@ -141,7 +130,8 @@ class Pixels:
 
     def bin_sums(self, table: Array) -> Array:
         """Sum an array over the waves in each bin."""
-        return along_each([line.members for line in self.lines], table)
+        members = [line.members.astype(table.dtype) for line in self.lines]
+        return along_each(members, table).astype(float)
 
     def from_bins(self, table: Array) -> Array:
         """Give each wave the entry of its bin."""

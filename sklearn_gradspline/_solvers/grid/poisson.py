@@ -1,135 +1,69 @@
-"""The heights whose differences best match the steps: a weighted Poisson equation."""
+"""The heights whose differences best match some steps: a weighted Poisson equation.
+
+Minimising Σ w (Δh - step)² + Σ t (h - known)² gives
+
+    (Dᵀ W D + T) h = Dᵀ W steps + T known.
+
+=========================================  ==================================================
+Weights                                    Solved by
+=========================================  ==================================================
+equal, on a whole grid                     one cosine transform
+cut along a line, as at a cliff            a sparse factorisation
+any others                                 conjugate gradients, preconditioned by the transform
+=========================================  ==================================================
+"""
 
 from dataclasses import dataclass
-from itertools import product
+from functools import cached_property
 from math import prod
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import LinearOperator, cg, splu
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from ..._runtime.limits import fits_in_memory
-from ..._typing import Array
-from .image import Image
+from ..._typing import Array, Index
 from .pixels import Pixels
-from .steps import Steps, differences, filled_in
+from .steps import Steps, filled_in, last
 
-_QUICK_ITERATIONS, _MOST_ITERATIONS = 80, 1500  # before a factorisation is tried, and in all
-_VARIED, _STRIDE = 8.0, 7  # a contrast in weights that slows the iteration, sought in a sample
-_TOLERANCE = 1.0  # the norm of the residual, in that which a change of χ² by 1 leaves at least
-_ROUNDING = 1e-11  # of the right-hand side
-_FACTOR_FLOATS, _MOST_FACTORED = 250, 5e6  # for each pixel of a plane, and the most pixels
-_LAYERS = 4  # of pixels: a spline feels a kink that is further off by under 1%
-_LOOSE = 1e-10  # of the diagonal: holds each separate piece where the first guess put it
-
-
-@dataclass(frozen=True, eq=False)
-class Heights:
-    """The least-squares heights, continued smoothly into the gaps."""
-
-    waves: Array
-    image: Array  #: The same at the pixels.
-    converged: bool = True
+# The iteration gives way to a factorisation after the first number of steps. If the grid is too
+# large for that, it stops after the second.
+_QUICK_ITERATIONS, _MOST_ITERATIONS = 60, 1500
+# Weights slow the iteration if their 98th percentile is this many times their 2nd. Those are taken
+# from every so many steps.
+_VARIED, _STRIDE = 8.0, 7
+# The iteration stops at the smallest residual that a change of χ² by this much can leave,
+_TOLERANCE = 1.0
+# or at this share of the right-hand side, which is rounding.
+_ROUNDING = 1e-11
+# A factorisation holds about this many numbers for each pixel of a plane.
+_FACTOR_FLOATS = 250
+_MOST_FACTORED = 5e6
+# This share of the diagonal is added to it, which holds each separate piece where a guess put it.
+_LOOSE = 1e-10
+# A step is cut if it has less than this share of the weight of a step nearby. A line of so many cut
+# steps takes the iteration longer than a factorisation would.
+_CUT, _LONG_CUT = 0.01, 60
 
 
 def mean_weights(steps: Steps) -> Array:
     """Return the mean weight of the steps that exist, along each axis."""
-    return np.array([np.sum(w) / (np.count_nonzero(w) or 1) for w in steps.weights])
+    return _means(steps.weights)
 
 
-def solve(pixels: Pixels, steps: Steps) -> Heights:
-    """Minimise Σ w (Δh - step)². The weights must be on the scale of the noise."""
-    usual = mean_weights(steps)
-    laplacian = pixels.laplacian(usual)
-    if steps.even:
-        waves = pixels.waves(_sources(steps.rises, usual))
-        waves /= laplacian
-        return Heights(waves, pixels.waves(waves, back=True))
-
-    def smooth(sources: Array) -> Array:
-        waves = pixels.waves(sources.reshape(pixels.shape))
-        waves /= laplacian
-        return pixels.waves(waves, back=True).ravel()
-
-    # Each iteration changes the gaps as little as it can, so they keep this continuation.
-    whole = [filled_in(s, w > 0) for s, w in zip(steps.rises, steps.weights, strict=True)]
-    for d, rises in enumerate(whole):
-        np.moveaxis(rises, d, 0)[-1] *= pixels.sites[d].periodic
-    guess = smooth(_sources(whole, usual))
-    matrix = weighted_laplacian(steps.weights, [axis.periodic for axis in pixels.sites])
-    rhs = _sources(steps.rises, steps.weights).ravel()
-    limits = {"atol": _TOLERANCE * np.sqrt(laplacian.min()), "rtol": _ROUNDING}
-    precondition = smooth
-    if (inverse := _inverse_weights(pixels, steps, usual)) is not None:
-        diagonal = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf)
-
-        # L⁻¹ Dᵀ W⁻¹ D L⁻¹ is the exact inverse wherever the weights change slowly. The diagonal
-        # serves where they change from pixel to pixel.
-        def precondition(sources: Array) -> Array:
-            return smooth(inverse @ smooth(sources)) + sources / diagonal
-
-    preconditioner = LinearOperator(matrix.shape, precondition, dtype=float)
-    heights, failed = cg(matrix, rhs, guess, maxiter=_QUICK_ITERATIONS, M=preconditioner, **limits)
-    if failed and _can_factorise(pixels.shape):
-        change = _by_factorisation(matrix, rhs - matrix @ heights).reshape(pixels.shape)
-        linked = matrix.diagonal().reshape(pixels.shape) > 0
-        heights, failed = heights + filled_in(change, linked).ravel(), 0
-    elif failed:
-        heights, failed = cg(
-            matrix, rhs, heights, maxiter=_MOST_ITERATIONS, M=preconditioner, **limits
-        )
-    image = heights.reshape(pixels.shape)
-    return Heights(pixels.waves(image), image, not failed)
+def _means(weights: list[Array]) -> Array:
+    return np.array([np.sum(w) / (np.count_nonzero(w) or 1) for w in weights])
 
 
-def _inverse_weights(pixels: Pixels, steps: Steps, usual: Array) -> sparse.sparray | None:
-    """Return Dᵀ (w̄² / W) D for blurred weights W, if those vary much."""
-    inverses = []
-    for d, (weights, mean) in enumerate(zip(steps.weights, usual, strict=True)):
-        some = weights.ravel()[::_STRIDE]
-        low, high = np.percentile(some[some > 0], [2, 98]) if some.any() else (1.0, 1.0)
-        if high < _VARIED * low:
-            return None
-        blurred = ndimage.uniform_filter(filled_in(weights, weights > 0), 3, mode="nearest")
-        inverses.append(mean**2 / np.maximum(blurred, low / _VARIED))
-        np.moveaxis(inverses[-1], d, 0)[-1] *= pixels.sites[d].periodic
-    return weighted_laplacian(inverses, [axis.periodic for axis in pixels.sites])
-
-
-def continued(pixels: Pixels, image: Image, heights: Heights) -> Heights:
-    """Make the gaps meet the data with the right slope, which the spline near an edge would feel.
-
-    Next to the data, each height becomes the mean of its neighbours' tangent planes.
-    """
-    result, settled = heights.image.copy(), image.filled.copy()
-    slopes = [slope.copy() for slope in image.slopes]
-    front = np.argwhere(ndimage.maximum_filter(settled, 3, mode="wrap") & ~settled)
-    shifts = np.array(list(product((-1, 0, 1), repeat=result.ndim)))
-    for _ in range(_LAYERS):
-        around = front[:, None] + shifts
-        inside = np.all(image.periodic | ((around >= 0) & (around < image.shape)), axis=2)
-        near = tuple(np.moveaxis(around % image.shape, 2, 0))
-        usable = inside & settled[near]
-        shares = usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
-        reached = usable.any(axis=1)
-        own = tuple(front[reached].T)
-        planes = result[near] - sum(slope[near] * shifts[:, d] for d, slope in enumerate(slopes))
-        result[own] = np.sum(shares * planes, axis=1)[reached]
-        for slope in slopes:
-            slope[own] = np.sum(shares * slope[near], axis=1)[reached]
-        settled[own] = True
-        places = np.unique(np.ravel_multi_index(near, image.shape)[inside & ~settled[near]])
-        front = np.column_stack(np.unravel_index(places, image.shape))
-    result = np.where(settled, result, heights.image + filled_in(result - heights.image, settled))
-    return Heights(pixels.waves(result), result, heights.converged)
-
-
-def residuals(pixels: Pixels, steps: Steps, heights: Array) -> list[Array]:
-    """Return the differences of the heights less the steps."""
-    result = [differences(heights, d, axis.periodic) for d, axis in enumerate(pixels.sites)]
-    for residual, rises in zip(result, steps.rises, strict=True):
-        residual -= rises
-    return result
+def sources(rises: list[Array], weights: list[Array] | Array) -> Array:
+    """Return Dᵀ W s."""
+    total = np.zeros(rises[0].shape)
+    for d, (rise, weight) in enumerate(zip(rises, weights, strict=True)):
+        flow, into = np.moveaxis(rise * weight, d, 0), np.moveaxis(total, d, 0)
+        into -= flow
+        into[1:] += flow[:-1]
+        into[0] += flow[-1]
+    return total
 
 
 def weighted_laplacian(weights: list[Array], periodic: list[bool]) -> sparse.sparray:
@@ -150,31 +84,162 @@ def weighted_laplacian(weights: list[Array], periodic: list[bool]) -> sparse.spa
     return sparse.diags_array([diagonal.ravel(), *bands], offsets=[0, *offsets])
 
 
-def _sources(rises: list[Array], weights: list[Array] | Array) -> Array:
-    """Return Dᵀ W s."""
-    total = np.zeros(rises[0].shape)
-    for d, (rise, weight) in enumerate(zip(rises, weights, strict=True)):
-        flow, into = np.moveaxis(rise * weight, d, 0), np.moveaxis(total, d, 0)
-        into -= flow
-        into[1:] += flow[:-1]
-        into[0] += flow[-1]
-    return total
+@dataclass(eq=False)
+class Poisson:
+    """The equations for one set of weights, which must be on the scale of the noise."""
+
+    pixels: Pixels
+    weights: list[Array]  #: An image for each axis.
+    ties: Array | None = None  #: T, as an image.
+    #: Subtracted from the matrix, with its value for each wave. Fried's geometry needs that.
+    relief: tuple[sparse.sparray, Array] | None = None
+    converged: bool = True  #: False once any iteration has failed.
+
+    @cached_property
+    def matrix(self) -> sparse.sparray:
+        """The left-hand side."""
+        matrix = weighted_laplacian(self.weights, [axis.periodic for axis in self.pixels.sites])
+        if self.ties is not None:
+            matrix = matrix + sparse.diags_array(self.ties.ravel())
+        return matrix if self.relief is None else matrix - self.relief[0]
+
+    @cached_property
+    def direct(self) -> bool:
+        """Whether to factorise at once."""
+        return _can_factorise(self.pixels.shape) and _has_long_cut(self.weights)
+
+    def solve(self, rhs: Array, guess: Array | None = None) -> Array:
+        """Return the image of heights. In gaps and between separate pieces they follow a guess."""
+        heights, failed = np.zeros(rhs.size) if guess is None else guess.ravel(), True
+        if not self.direct:
+            heights, failed = self._iterate(rhs.ravel(), heights, _QUICK_ITERATIONS)
+        if failed and _can_factorise(self.pixels.shape):
+            self.direct = True
+            change = self.solve_linked(rhs - (self.matrix @ heights).reshape(rhs.shape))
+            linked = self.matrix.diagonal().reshape(rhs.shape) > 0
+            return heights.reshape(rhs.shape) + filled_in(change, linked)
+        if failed:
+            heights, failed = self._iterate(rhs.ravel(), heights, _MOST_ITERATIONS)
+        self.converged &= not failed
+        return heights.reshape(rhs.shape)
+
+    def solve_linked(self, rhs: Array) -> Array:
+        """Solve by the factorisation, and leave 0 at the pixels that nothing links."""
+        linked, factor = self._factor
+        heights = np.zeros(rhs.shape)
+        heights.flat[linked] = factor.solve(rhs.take(linked))
+        return heights
+
+    @cached_property
+    def _factor(self) -> tuple[Index, SuperLU]:
+        diagonal = self.matrix.diagonal()
+        linked = np.flatnonzero(diagonal > 0)
+        definite = sparse.csr_array(self.matrix + sparse.diags_array(_LOOSE * diagonal))
+        # Narrow panels suit so sparse a matrix, and take a third less time than the default.
+        return linked, splu(
+            definite[linked][:, linked].T,
+            "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            relax=1,
+            panel_size=1,
+            options={"SymmetricMode": True},
+        )
+
+    def _iterate(self, rhs: Array, start: Array, steps: int) -> tuple[Array, bool]:
+        """Take steps of conjugate gradients, and return whether those were too few."""
+        inverse = LinearOperator(self.matrix.shape, self._precondition, dtype=float)
+        enough = _TOLERANCE * np.sqrt(self._spectrum.min())
+        limits = {"atol": enough, "rtol": _ROUNDING, "maxiter": steps}
+        heights, failed = cg(self.matrix, rhs, start, M=inverse, **limits)
+        return heights, bool(failed)
+
+    @cached_property
+    def _spectrum(self) -> Array:
+        """What the matrix does to each wave, if all weights are taken to be the usual ones."""
+        usual = _means(self.weights)
+        spectrum = self.pixels.laplacian(usual)
+        if self.relief is not None:
+            spectrum -= self.relief[1]
+        if self.ties is not None:
+            # Ties hold the constant. However strong they are, the steps around them give way.
+            held = np.minimum(self.ties, usual.mean()).mean()
+            spectrum.flat[0] = min(held, spectrum.min())
+            spectrum += np.min(self.ties)
+        return spectrum
+
+    def _smooth(self, vector: Array) -> Array:
+        """Solve the equations for equal weights. A preconditioner needs only single precision."""
+        size = max(vector.max(), -vector.min()) or 1.0
+        waves = self.pixels.waves((vector / size).astype(np.float32).reshape(self.pixels.shape))
+        waves *= self._inverse_spectrum
+        smoothed = self.pixels.waves(waves, back=True).ravel()
+        return np.multiply(smoothed, size / self._spectrum.min(), dtype=float)
+
+    @cached_property
+    def _inverse_spectrum(self) -> Array:
+        return (self._spectrum.min() / self._spectrum).astype(np.float32)
+
+    def _precondition(self, residual: Array) -> Array:
+        if self.ties is None:
+            return self._approximate_inverse(residual)
+        # A pixel that is tied more strongly than it is linked hardly moves with its neighbours.
+        free = self._free_shares
+        return (
+            free * self._approximate_inverse(free * residual)
+            + (1 - free) * residual / self._diagonal
+        )
+
+    @cached_property
+    def _free_shares(self) -> Array:
+        assert self.ties is not None
+        return 1 - self.ties.ravel() / self._diagonal
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        diagonal = self.matrix.diagonal()
+        return np.where(diagonal > 0, diagonal, np.inf)
+
+    def _approximate_inverse(self, residual: Array) -> Array:
+        """Apply L⁻¹, the inverse for equal weights, or an improvement on it for varied ones.
+
+        L⁻¹ Dᵀ W⁻¹ D L⁻¹ is the exact inverse wherever the weights change slowly. The diagonal
+        serves where they change from pixel to pixel.
+        """
+        if self._inverse_weights is None:
+            return self._smooth(residual)
+        between = self._inverse_weights @ self._smooth(residual)
+        constant = residual.mean() / self._spectrum.flat[0]
+        return self._smooth(between) + residual / self._diagonal + constant
+
+    @cached_property
+    def _inverse_weights(self) -> sparse.sparray | None:
+        """Dᵀ (w̄² / W) D for blurred weights W, or None unless those vary much."""
+        inverses, periodic = [], [axis.periodic for axis in self.pixels.sites]
+        for d, (weights, mean) in enumerate(zip(self.weights, _means(self.weights), strict=True)):
+            some = weights.ravel()[::_STRIDE]
+            low, high = np.percentile(some[some > 0], [2, 98]) if some.any() else (1.0, 1.0)
+            if high < _VARIED * low:
+                return None
+            blurred = ndimage.uniform_filter(filled_in(weights, weights > 0), 3, mode="nearest")
+            inverses.append(mean**2 / np.maximum(blurred, low / _VARIED))
+            inverses[-1][last(d)] *= periodic[d]
+        return weighted_laplacian(inverses, periodic)
 
 
 def _can_factorise(shape: tuple[int, ...]) -> bool:
-    thickness = prod(sorted(shape)[:-2])  # the factors of a volume fill in far more
+    thickness = prod(sorted(shape)[:-2])  # The factors of a volume fill in far more.
     load = prod(shape) * thickness
     return load <= _MOST_FACTORED and fits_in_memory(_FACTOR_FLOATS * load)
 
 
-def _by_factorisation(matrix: sparse.sparray, rhs: Array) -> Array:
-    diagonal = matrix.diagonal()
-    linked = np.flatnonzero(diagonal > 0)
-    definite = sparse.csr_array(matrix + sparse.diags_array(_LOOSE * diagonal))[linked][:, linked]
-    options = {"SymmetricMode": True}
-    factor = splu(
-        sparse.csc_array(definite), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options
-    )
-    change = np.zeros(len(rhs))
-    change[linked] = factor.solve(rhs[linked])
-    return change
+def _has_long_cut(weights: list[Array]) -> bool:
+    """Return whether steps of a plane that have lost most of their weight join up to a line."""
+    if len(weights) > 2:
+        return False
+    cut = np.zeros(weights[0].shape, dtype=bool)
+    for d, w in enumerate(weights):
+        cut |= (w > 0) & (w < _CUT * np.maximum(np.roll(w, 2, d), np.roll(w, -2, d)))
+    if np.count_nonzero(cut) < _LONG_CUT:
+        return False
+    labels = ndimage.label(cut, np.ones((3, 3)))[0]
+    return bool(np.bincount(labels[cut]).max() >= _LONG_CUT)

@@ -11,13 +11,11 @@ from scipy import ndimage
 from ..._spline.matrices import along, rows_matrix
 from ..._typing import Array, Mask
 from .image import Image
+from .stencils import DERIVATIVE, Stencil
 
-#: α in  step = (g₀ + g₁) / 2 - α (g₋₁ - g₀ - g₁ + g₂),  which is of fourth order: for true
-#: derivatives, and for central differences such as those of `numpy.gradient`.
-DERIVATIVES, DIFFERENCES = 1 / 24, 1 / 8
 # Times a pixel's variance. Beyond this contrast the term in α adds more noise than the better
 # pixel has, and is left out.
-_FAR_NOISIER = DERIVATIVES**-2
+_FAR_NOISIER = DERIVATIVE.alpha**-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +25,26 @@ class Steps:
     rises: list[Array]  #: 0 where there is no step.
     #: One over the variance that long waves feel. Images, or numbers if the grid is whole and even.
     weights: list[Array]
-    rule: float  #: α
+    stencil: Stencil
 
     @property
     def even(self) -> bool:
         """Whether each axis has one weight for all its steps."""
         return not any(map(np.ndim, self.weights))
+
+    def weight_images(self, periodic: Mask) -> list[Array]:
+        """Return the weights as images, even if they are all alike."""
+        if not self.even:
+            return self.weights
+        images = [np.full(self.rises[0].shape, weight) for weight in self.weights]
+        for d, image in enumerate(images):
+            image[last(d)] *= periodic[d]
+        return images
+
+
+def linked_pixels(weights: list[Array]) -> Mask:
+    """Mark the pixels at either end of a step that has any weight."""
+    return np.any([(w > 0) | np.roll(w > 0, 1, d) for d, w in enumerate(weights)], axis=0)
 
 
 def ahead(image: Array, axis: int) -> Array:
@@ -54,61 +66,65 @@ def differences(heights: Array, axis: int, periodic: bool) -> Array:
     return steps
 
 
-def make_steps(image: Image, variances: list[Array], rule: float) -> Steps:
+def make_steps(image: Image, variances: list[Array], stencil: Stencil) -> Steps:
     """Integrate each slope over each pixel, as far as the neighbours allow to fourth order."""
     rises: list[Array] = []
     weights: list[Array] = []
+    whole = image.known is None and not any(map(np.ndim, variances))
     for d, (slope, variance) in enumerate(zip(image.slopes, variances, strict=True)):
-        periodic = image.sites[d].periodic
-        if image.known is None and not any(map(np.ndim, variances)):
-            rises.append(_whole_rises(slope, d, periodic, rule))
+        if whole and min(image.shape) >= len(stencil.kernel):
+            rises.append(_whole_rises(slope, d, image.sites[d].periodic, stencil))
             weights.append(1 / variance)
             continue
-        known = image.filled if image.known is None else image.known[d]
-        linked = known & ahead(known, d)
-        if not periodic:
-            linked[last(d)] = False
-        usable = linked & np.roll(linked, 1, d)
-        if np.ndim(variance):
-            three = [np.roll(variance, shift, d) for shift in (-1, 0, 1)]
-            usable &= np.max(three, axis=0) < _FAR_NOISIER * np.min(three, axis=0)
-            variance = (variance + ahead(variance, d)) / 2
-        following = ahead(slope, d)
-        bend = (following + np.roll(slope, 1, d) - 2 * slope) * usable
-        bend = (bend + ahead(bend, d)) * (2 - (usable & ahead(usable, d)))
-        rises.append(((slope + following) / 2 - rule * bend) * linked)
-        weights.append(linked / variance)
-    return Steps(rises, weights, rule)
+        along_axis = _one_sided_steps if stencil.lean else _centred_steps
+        rise, weight = along_axis(image, variance, d, stencil)
+        rises.append(rise)
+        weights.append(weight)
+    return Steps(rises, weights, stencil)
 
 
-def _whole_rises(slope: Array, axis: int, periodic: bool, rule: float) -> Array:
-    g = np.moveaxis(slope, axis, 0)
-    result = np.empty(slope.shape)
-    rises = np.moveaxis(result, axis, 0)
-    np.add(g[1:-2], g[2:-1], out=rises[1:-2])
-    rises[1:-2] *= -(0.5 + rule) / rule
-    rises[1:-2] += g[:-3]
-    rises[1:-2] += g[3:]
-    rises[1:-2] *= -rule
-    if periodic:
-        for i in (0, -2, -1):
-            rises[i] = (0.5 + rule) * (g[i] + g[i + 1]) - rule * (g[i - 1] + g[i + 2])
-        return result
-    for i, (edge, next_in, third) in ((0, g[:3]), (-2, g[:-4:-1])):
-        rises[i] = (edge + next_in) / 2 - 2 * rule * (edge - 2 * next_in + third)
-    rises[-1] = 0.0
-    return result
+def _one_sided_steps(
+    image: Image, variance: Array, d: int, stencil: Stencil
+) -> tuple[Array, Array]:
+    """Return the rises and the weights along axis d, where each slope is a step itself."""
+    known, slope = image.known_along(d), image.slopes[d]
+    if stencil.lean > 0:
+        known, slope = ahead(known, d), ahead(slope, d)
+        variance = ahead(variance, d) if np.ndim(variance) else variance
+    linked = known & image.present & ahead(image.present, d)
+    linked[last(d)] &= image.sites[d].periodic
+    return slope * linked, linked / variance
 
 
-def noise_gain(wavenumbers: Array, rule: float) -> Array:
-    """Return the factor by which the rule multiplies a wave in the slopes."""
-    return np.cos(wavenumbers / 2) * (1 + 8 * rule * np.sin(wavenumbers / 2) ** 2)
+def _centred_steps(image: Image, variance: Array, d: int, stencil: Stencil) -> tuple[Array, Array]:
+    """Return the rises and the weights along axis d, where a step needs the slopes at both ends."""
+    known, slope = image.known_along(d), image.slopes[d]
+    linked = known & ahead(known, d)
+    linked[last(d)] &= image.sites[d].periodic
+    usable = linked & np.roll(linked, 1, d)
+    if np.ndim(variance):
+        behind, beyond = np.roll(variance, 1, d), ahead(variance, d)
+        largest = np.maximum(np.maximum(behind, beyond), variance)
+        usable &= largest < _FAR_NOISIER * np.minimum(np.minimum(behind, beyond), variance)
+        variance = (variance + beyond) / 2
+    following = ahead(slope, d)
+    bend = (following + np.roll(slope, 1, d) - 2 * slope) * usable
+    # Where only one end of a step has a second difference, that counts twice.
+    bend = (bend + ahead(bend, d)) * (2 - (usable & ahead(usable, d)))
+    return ((slope + following) / 2 - stencil.alpha * bend) * linked, linked / variance
 
 
-def signal_gain(wavenumbers: Array, rule: float) -> Array:
-    """Return the step that the rule makes of a wave's slopes, over the wave's true step."""
-    sensor = np.sinc(wavenumbers / np.pi) if rule == DIFFERENCES else 1.0
-    return sensor * noise_gain(wavenumbers, rule) / np.sinc(wavenumbers / (2 * np.pi))
+def _whole_rises(slope: Array, axis: int, periodic: bool, stencil: Stencil) -> Array:
+    """Return the rises along one axis of an image without gaps."""
+    n = slope.shape[axis]
+    weights, columns = np.tile(stencil.kernel, (n, 1)), np.arange(n)[:, None] + np.arange(-1, 3)
+    if not periodic:
+        # The missing slope beyond an end is extrapolated by a parabola through the next three.
+        weights[0] += weights[0, 0] * np.array([-1, 3, -3, 1])
+        weights[-2] += weights[-2, 3] * np.array([1, -3, 3, -1])
+        weights[-1] = 0.0
+    columns = columns % n if periodic else columns.clip(0, n - 1)
+    return np.ascontiguousarray(along(rows_matrix(weights, columns, n), slope, axis))
 
 
 def filled_in(values: Array, known: Mask) -> Array:

@@ -40,6 +40,8 @@ class Waves(OnSites):
     #: The weight at each pixel relative to the usual one, and the RMS step that a gap may hide.
     relative_weights: Array | None = None
     hidden_step: float = 0.0
+    #: At each pixel, the share of the error that known heights nearby leave.
+    shares_left: Array | None = None
 
     @property
     def pixels(self) -> Pixels:
@@ -57,9 +59,17 @@ class Waves(OnSites):
 
     @cached_property
     def _scale(self) -> Array:
-        if self.relative_weights is None:
-            return np.ones((1,) * len(self.sites))
-        return local_scale(self.pixels, self._variances, self.relative_weights, self.hidden_step)
+        scale: Array = np.ones((1,) * len(self.sites))
+        if self.relative_weights is not None:
+            weights = self.relative_weights
+            scale = local_scale(self.pixels, self._variances, weights, self.hidden_step)
+        return scale if self.shares_left is None else scale * self.shares_left
+
+    def covariance_at(self, distances: Array) -> Array:
+        """Return about the covariance of heights that lie so many pixels apart, at usual weights."""
+        radii = np.sqrt(np.sum(self.pixels.bin_wavenumbers**2, axis=0)).ravel()
+        parts = self.pixels.bin_sums(self._variances).ravel() / self.space.size
+        return np.exp(-(np.multiply.outer(distances, radii) ** 2) / (2 * len(self.sites))) @ parts
 
     def variance(self, functional: Functional) -> Array:
         """Return the (m,) variances of the results."""

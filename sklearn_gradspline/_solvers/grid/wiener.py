@@ -5,6 +5,7 @@ tables have one entry for each bin of waves. Powers are those of the weighted st
 white noise is about 1 at every wavelength.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,15 +13,17 @@ import numpy as np
 from scipy import stats
 
 from ..._observations.periodogram import Periodogram
+from ..._spline.matrices import sums_by_place
 from ..._typing import Array, Index
 from .pixels import Pixels
 from .poisson import mean_weights
-from .steps import Steps, noise_gain, signal_gain
+from .steps import Steps
 
 _SHELL_WAVES = 45  # the fewest from which a noise level is taken: that gives it to a fifth
 _FALSE_SIGNAL = 1e-5  # for one shell or bin
 _DIFFERS = 1.25  # times: a smaller difference between noise levels is ignored
 _RULE_HOLDS = 2.0  # radians per pixel: the curl of shorter waves may be the error of the rule
+_BAND_WIDTH = 0.15  # in the log of the wavenumber, over which the periodogram is pooled
 _LEAST_GAIN = 0.35  # of the rule, by which unseen signal is inferred from what was seen
 
 
@@ -46,19 +49,19 @@ class NoiseResponse:
     @cached_property
     def in_heights(self) -> Array:
         """The power of unit noise in the least-squares heights."""
-        gains = noise_gain(self.pixels.bin_wavenumbers, self.steps.rule) ** 2
+        gains = self.steps.stencil.noise_gain(self.pixels.bin_wavenumbers) ** 2
         return np.sum(self._shares * gains, axis=0)
 
     @cached_property
     def in_residuals(self) -> Array:
         """The power of unit noise in the residuals, over all axes."""
-        gains = noise_gain(self.pixels.bin_wavenumbers, self.steps.rule) ** 2
+        gains = self.steps.stencil.noise_gain(self.pixels.bin_wavenumbers) ** 2
         return np.sum((1 - self._shares) * gains, axis=0)
 
     @cached_property
     def response(self) -> Array:
         """The share of a true wave that the least-squares heights show."""
-        gains = signal_gain(self.pixels.bin_wavenumbers, self.steps.rule)
+        gains = self.steps.stencil.signal_gain(self.pixels.bin_wavenumbers)
         return np.sum(self._shares * gains, axis=0)
 
     @cached_property
@@ -83,11 +86,11 @@ class NoiseResponse:
         radius = np.sqrt(np.sum(self.pixels.bin_wavenumbers**2, axis=0))
         return int(self.shells.flat[np.argmin(np.abs(radius - wavenumber))])
 
-    def power(self, images: list[Array]) -> Array:
+    def power(self, images: Iterable[Array]) -> Array:
         """Return the mean power of images of weighted steps, summed over the axes."""
         total = np.zeros(self.pixels.bin_counts.shape)
         for image in images:
-            waves = self.pixels.waves(image)
+            waves = self.pixels.waves(image.astype(np.float32))  # A power needs few digits.
             total += self.pixels.bin_sums(np.square(waves, out=waves))
         return total / (self.pixels.bin_counts * self.fill)
 
@@ -113,11 +116,13 @@ class NoiseResponse:
         """Return the power of the residuals over that of unit noise, from the longest waves on."""
         radius = np.sqrt(np.sum(self.pixels.bin_wavenumbers**2, axis=0))
         seen = (self._telling > 0) & (radius < _RULE_HOLDS)
-        order = np.argsort(radius[seen])
         ratios = power[seen] / self.in_residuals[seen]
         dof = self.fill * self._telling[seen] * (radius.ndim - 1)
+        band = np.unique(np.floor(np.log(radius[seen]) / _BAND_WIDTH), return_inverse=True)[1]
+        totals = sums_by_place(band, dof)
+        wavenumbers, ratios = (np.bincount(band, dof * x) / totals for x in (radius[seen], ratios))
         bins = np.array([axis.step for axis in self.pixels.sites])
-        return Periodogram(radius[seen][order], ratios[order], dof[order], bins, len(bins))
+        return Periodogram(wavenumbers, ratios, totals, bins, len(bins))
 
     def filter(self, power: Array, noise: Array, cautious: Array) -> tuple[Array, Array]:
         """Return the share of each wave to keep, and the power of the signal.

@@ -1,0 +1,119 @@
+"""Tell from the curl how the slopes were taken.
+
+Under the right stencil the steps around a loop add up to noise alone. Under a wrong one they also
+hold third differences of the surface. Only long waves are compared, since no stencil is right for
+the shortest waves of a rough surface.
+"""
+
+import numpy as np
+
+from ..._spline.matrices import along_each
+from ..._typing import Array
+from .curl import patch_of, robust_spread
+from .image import Image
+from .stencils import BACKWARD, CENTRAL, DERIVATIVE, FORWARD, FRIED, Stencil
+
+# The curl is blurred over these numbers of pixels in turn. The first suits a rough surface, and the
+# second brings the curl of a smooth one out of the noise.
+_BLURS = (1.5, 6.0)
+# A stencil is chosen if it leaves less than this share of the curl's variance under every earlier
+# one. Those that move the heights by half a pixel need stronger evidence. All are tuned on
+# simulated maps.
+_MOST_SHARE = {CENTRAL: 0.93, FORWARD: 0.8, BACKWARD: 0.8, FRIED: 0.6}
+# By chance, the ratio of two variances may be off by this over the root of the independent loops.
+_CHANCE = 8.0
+# A curl below this share of the RMS slope is rounding, and tells nothing.
+_ROUNDING = 1e-6
+# Slopes jump to a padding of zeros if the square of that jump is this many times the one before.
+_SUDDEN = 9.0
+# The kernel of a step spans this many pixels.
+_SPAN = len(DERIVATIVE.kernel)
+
+
+def choose_stencil(image: Image) -> Stencil:
+    """Return the stencil that leaves clearly the least curl, or else that of true derivatives."""
+    rivals = [each for each in _MOST_SHARE if each.centred or not image.widths.any()]
+    rivals = [each for each in rivals if each != FRIED or len(image.shape) == 2]
+    usual = _by_padding(image) if FORWARD in rivals else DERIVATIVE
+    patch = patch_of(image)
+    if min(patch.shape[:2]) <= _SPAN:
+        return usual
+    parts, shares = _parts_of_loops(patch)
+    for blur in _BLURS:
+        matrices = [_blurring(count, blur) for count in shares.shape[:2]]
+        seen = along_each(matrices, shares) > 0.9
+        blurred = np.array([along_each(matrices, part)[seen] for part in parts])
+        chance = _CHANCE * blur / np.sqrt(np.sum(shares) + 1)
+        best, least = usual, _curl_variance(blurred, usual, blur)
+        for rival in [DERIVATIVE, *rivals]:
+            variance = _curl_variance(blurred, rival, blur)
+            if variance < (_MOST_SHARE.get(rival, _MOST_SHARE[FORWARD]) - chance) * least:
+                best, least = rival, variance
+        if best != usual:
+            return best
+    return usual
+
+
+def _by_padding(image: Image) -> Stencil:
+    """Recognise one-sided differences by the zeros that pad each along its own axis."""
+    for stencil, end, inner in ((FORWARD, -1, -2), (BACKWARD, 0, 1)):
+        padded = []
+        for d, slope in enumerate(image.slopes):
+            others = [other.take(end, d).any() for e, other in enumerate(image.slopes) if e != d]
+            padded.append(
+                not slope.take(end, d).any() and slope.take(inner, d).any() and all(others)
+            )
+        if all(padded) and image.known is None and _drops_to_padding(image, end):
+            return stencil
+    return DERIVATIVE
+
+
+def _drops_to_padding(image: Image, end: int) -> bool:
+    """Return whether the slopes jump to zero at one end, as those at a plane of symmetry do not."""
+    inward = 1 if end == 0 else -1
+    for d, slope in enumerate(image.slopes):
+        if slope.shape[d] < _SPAN:
+            return False
+        near, further = (slope.take(end + k * inward, d) for k in (1, 2))
+        if np.mean(near**2) < _SUDDEN * np.mean((further - near) ** 2):
+            return False
+    return True
+
+
+def _parts_of_loops(patch: Image) -> tuple[list[Array], Array]:
+    """Return what each weight of a kernel adds to the loops in the first plane, and which exist.
+
+    The loops are in units of the slopes' RMS, and those among noisy pixels count for less.
+    """
+    rows, columns = (count - _SPAN for count in patch.shape[:2])
+
+    def window(image: Array, down: int, across: int) -> Array:
+        return image[down : down + rows, across : across + columns]
+
+    first, second = patch.slopes[:2]
+    known = patch.known_along(0) & patch.known_along(1)
+    corners = [(i, j) for i in range(_SPAN) for j in range(_SPAN) if {i, j} & {1, 2}]
+    exists = np.all([window(known, *corner) for corner in corners], axis=0)
+    variances = sum(v / np.mean(v) for v in patch.variances[:2])
+    signal = max(np.mean(first**2), np.mean(second**2)) or 1.0
+    factors = exists / np.sqrt(signal * window(np.broadcast_to(variances, patch.shape), 1, 1))
+    parts = [
+        factors
+        * (window(second, 2, k) - window(second, 1, k) - window(first, k, 2) + window(first, k, 1))
+        for k in range(_SPAN)
+    ]
+    return parts, exists * 1.0
+
+
+def _blurring(count: int, blur: float) -> Array:
+    """Return the matrix that takes Gaussian means of so many numbers, a little over `blur` apart."""
+    offsets = np.arange(count) - np.arange(0, count, int(blur) + 1)[:, None]
+    weights = np.exp(-0.5 * np.minimum((offsets / blur) ** 2, 100.0))
+    return weights / (np.sqrt(2 * np.pi) * blur)
+
+
+def _curl_variance(blurred: Array, stencil: Stencil, blur: float) -> float:
+    """Return the variance of the blurred curl, over what white noise would give it."""
+    lags = np.subtract.outer(np.arange(_SPAN), np.arange(_SPAN))
+    of_noise = float(stencil.kernel @ np.exp(-((lags / (2 * blur)) ** 2)) @ stencil.kernel)
+    return robust_spread(stencil.kernel @ blurred) ** 2 / of_noise + (_ROUNDING / blur**2) ** 2

@@ -1,0 +1,311 @@
+"""Slope maps as instruments give them: stencils, known heights, frames, and their faults."""
+
+import pickle
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
+
+from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV, integrate_grid
+from sklearn_gradspline.exceptions import InputWarning
+
+from .. import hard
+from ..helpers import assert_close, rms
+from ..objects import solid
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.GradSplineWarning")
+
+SIDE = 64
+WHOLE, PUPIL = np.ones((SIDE, SIDE), bool), hard.pupil(SIDE)
+X = np.argwhere(WHOLE) * 1.0
+
+
+def rough(seed, noise=0.0):
+    rng = np.random.default_rng(seed)
+    height, exact = hard.wavefront(rng, SIDE)
+    return height, rng.normal(exact, noise)
+
+
+def differences(height, stencil):
+    if stencil == "central":
+        return np.array(np.gradient(height))
+    down, across = np.diff(height, axis=0), np.diff(height, axis=1)
+    if stencil == "fried":
+        means = (down[:, 1:] + down[:, :-1]) / 2, (across[1:] + across[:-1]) / 2
+        return np.array([np.pad(mean, (0, 1)) for mean in means])
+    padding = (0, 1) if stencil == "forward" else (1, 0)
+    return np.array([np.pad(down, (padding, (0, 0))), np.pad(across, ((0, 0), padding))])
+
+
+def fit(slopes, cov=None, params=None, **more):
+    return GradientSplineRegressor(**params or {}).fit(X, slopes.reshape(2, -1).T, cov, **more)
+
+
+def codes(model):
+    return [each.code for each in model.findings_]
+
+
+def pulls(heights, std, truth, mask=WHOLE, centred=True):
+    return ((heights - truth + centred * truth[mask].mean()) / std)[mask]
+
+
+def covered(pulls):
+    return np.mean(np.abs(pulls) < 1.96)
+
+
+@pytest.mark.parametrize("stencil", ["forward", "backward", "fried"])
+@pytest.mark.parametrize("mask", [WHOLE, PUPIL], ids=["whole", "pupil"])
+def test_the_curl_tells_the_stencil_and_the_errors_cover(stencil, mask):
+    found = []
+    for seed in range(10):
+        height = rough(seed)[0]
+        slopes = np.random.default_rng(seed).normal(differences(height, stencil), 0.01)
+        with pytest.warns(InputWarning, match=f"stencil='{stencil}'"):
+            heights, std = integrate_grid(slopes, mask=mask, return_std=True)
+        assert rms((heights - height)[mask]) < (0.08 if stencil == "fried" else 0.02)
+        found.append(pulls(heights, std, height, mask))
+    assert 0.9 < covered(found) < 0.999
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.03, 1.0])
+def test_derivatives_are_not_taken_for_differences(noise):
+    smooth = hard.hill(SIDE)[1]
+    for seed in range(5):
+        for exact in (rough(seed)[1], smooth / smooth.std()):
+            slopes = np.random.default_rng(seed).normal(exact, noise)
+            assert "stencil" not in codes(fit(slopes, params={"solver": "grid"}))
+
+
+def test_the_images_of_numpy_diff_give_the_heights_back():
+    height = rough(0)[0]
+    assert rms(integrate_grid([np.diff(height, axis=d) / 2 for d in (0, 1)], 2) - height) < 1e-4
+    volume = hard.blurred_noise(np.random.default_rng(0), (12, 14, 10), 1.0)
+    assert rms(integrate_grid([np.diff(volume, axis=d) for d in range(3)]) - volume) < 1e-4
+
+
+def test_frieds_geometry_against_plain_least_squares_and_its_waffle():
+    height = rough(0)[0]
+    slopes = np.random.default_rng(0).normal(differences(height, "fried"), 0.05)
+    step = sparse.eye_array(SIDE - 1, SIDE, k=1) - sparse.eye_array(SIDE - 1, SIDE)
+    design = sparse.vstack([sparse.kron(step, abs(step) / 2), sparse.kron(abs(step) / 2, step)])
+    plain = lsqr(design, slopes[:, :-1, :-1].ravel(), atol=1e-10, btol=1e-10)[0]
+    model = fit(slopes, 0.05**2, {"stencil": "fried"})
+    assert rms(model.predict(X) - height.ravel()) < rms(plain - height.ravel())
+    # Far apart, pixels of unlike colour on the chequerboard differ by the waffle too.
+    like, unlike = (
+        model.predict_difference([[20, 20]], [[40, end]], return_std=True)[1] for end in (40, 41)
+    )
+    assert unlike > 1.1 * like
+
+
+@pytest.mark.parametrize("params", [{"solver": "banded"}, {"n_nodes": 9}])
+def test_a_stencil_is_refused_where_it_would_be_ignored(params):
+    with pytest.raises(ValueError, match="stencil='forward'"):
+        fit(rough(0)[1], params={"stencil": "forward", **params})
+    with pytest.raises(ValueError, match="stencil='forward'"):
+        NodeSearchCV(GradientSplineRegressor(stencil="forward")).fit(
+            X, rough(0)[1].reshape(2, -1).T
+        )
+
+
+BORDER = ~np.pad(WHOLE[2:, 2:], 1)
+PROBES = np.isin(np.arange(SIDE**2), [650, 2000, 3500]).reshape(SIDE, SIDE)
+
+
+@pytest.mark.parametrize(
+    ("known", "sigma", "mask"),
+    [
+        (PROBES, 0.02, WHOLE),
+        (PROBES, 1.0, WHOLE),
+        (BORDER, 0.0, WHOLE),
+        (BORDER, 0.0, ~BORDER),
+        (PROBES, 0.0, PUPIL),
+    ],
+    ids=["probes", "poor probes", "border", "border without slopes", "pupil"],
+)
+def test_known_heights_fix_the_level_and_the_errors_cover(known, sigma, mask):
+    found = []
+    for seed in range(30):
+        height, slopes = rough(seed, 0.3)
+        values = np.where(known, np.random.default_rng(seed).normal(height + 7, sigma), np.nan)
+        heights, std = integrate_grid(
+            slopes, mask=mask, sample_cov=0.09, values=values, value_var=sigma**2, return_std=True
+        )
+        assert np.all(np.abs(heights - values)[known] < 4 * sigma + 2e-3)
+        assert np.all(std[known] < sigma + 2e-3)
+        found.append(pulls(heights, std, height + 7, mask & ~known, centred=False))
+    assert 0.91 < covered(found) < 0.99
+
+
+def test_a_fixed_border_against_least_squares_on_slopes_and_heights():
+    height, slopes = rough(0, 0.3)
+    step = sparse.eye_array(SIDE - 1, SIDE, k=1) - sparse.eye_array(SIDE - 1, SIDE)
+    unit = sparse.eye_array(SIDE)
+    design = sparse.csc_array(sparse.vstack([sparse.kron(step, unit), sparse.kron(unit, step)]))
+    rises = (
+        np.r_[
+            (slopes[0, 1:] + slopes[0, :-1]).ravel(), (slopes[1, :, 1:] + slopes[1, :, :-1]).ravel()
+        ]
+        / 2
+    )
+    inner = lsqr(design[:, ~BORDER.ravel()], rises - design @ (height * BORDER).ravel())[0]
+    heights = integrate_grid(slopes, values=np.where(BORDER, height, np.nan), value_var=0)
+    error, plain = (np.mean((h - height[~BORDER]) ** 2) for h in (heights[~BORDER], inner))
+    assert error < plain
+
+
+def test_known_heights_on_a_smooth_map_keep_the_lead_of_few_nodes():
+    height, exact = hard.hill(SIDE)
+    slopes = np.random.default_rng(0).normal(exact, exact.std() / 2)
+    tied = fit(slopes, values=np.where(PROBES, height, np.nan).ravel(), value_var=0)
+    assert tied.solver_ == "banded"
+    assert_close(tied.predict(X[PROBES.ravel()]), height[PROBES], 1e-3)
+    assert rms(tied.predict(X) - height.ravel()) < 1.2 * rms(
+        fit(slopes).predict(X) - height.ravel()
+    )
+
+
+def test_a_wrong_known_height_is_left_out_and_a_wrong_sign_is_named():
+    height, slopes = rough(0, 0.1)
+    rows = np.random.default_rng(0).permutation(SIDE**2)[:20]
+    values = np.full(SIDE**2, np.nan)
+    values[rows] = height.flat[rows]
+    for variance in (0.01**2, 0.0, None):
+        assert "values_disagree" in codes(fit(-slopes, values=values, value_var=variance))
+    values[rows[0]] += 30
+    model = fit(slopes, values=values, value_var=0.01**2)
+    assert np.flatnonzero(model.outliers_).tolist() == [rows[0]]
+    assert np.abs(model.predict(X) - height.ravel()).max() < 1
+
+
+def test_known_heights_join_the_pieces_in_which_they_lie():
+    height, slopes = rough(0, 0.1)
+    height[32:] += 50
+    mask = WHOLE.copy()
+    mask[30:34] = False
+    for known in (PROBES & mask, PROBES & mask & (np.indices(mask.shape)[0] < 30)):
+        values = np.where(known, height, np.nan)
+        heights, std = integrate_grid(
+            slopes, mask=mask, values=values, value_var=0, return_std=True
+        )
+        assert rms((heights - height)[:30]) < 0.2
+        joined = known[34:].any()
+        assert (np.abs(heights - height)[34:].max() < 1) if joined else (std[34:].min() > 10)
+        assert std[:30].max() < 0.5
+
+
+def test_a_map_with_known_heights_is_saved_whole():
+    height, slopes = rough(0, 0.1)
+    model = fit(slopes, values=np.where(PROBES, height, np.nan).ravel())
+    assert model.solver_ == "grid"
+    assert_close(pickle.loads(pickle.dumps(model)).predict(X, True), model.predict(X, True), 1e-12)
+
+
+@pytest.mark.parametrize("given", [True, False], ids=["with errors", "frames alone"])
+def test_repeated_frames_show_an_error_that_no_curl_does(given):
+    found = []
+    for seed in range(8):
+        (height, exact), rng = rough(seed), np.random.default_rng(seed)
+        frames = rng.normal(exact.reshape(2, -1).T[..., None], 0.5, (SIDE**2, 2, 16))
+        frames += rng.normal(0, 0.1, (1, 2, 16))  # Each frame has a tilt of its own.
+        model = GradientSplineRegressor(resampling="runs")
+        model.fit(X, None, 0.26 / 16 if given else None, replicas=frames)
+        assert model.solver_ == "grid"
+        a, b = rng.permutation(SIDE**2)[:400].reshape(2, -1)
+        step, std = model.predict_difference(X[a], X[b], return_std=True)
+        found.append((step - height.flat[b] + height.flat[a]) / std)
+    assert 0.88 < covered(found) < 0.995
+
+
+@pytest.mark.parametrize("fill", [-9999.0, 65535.0, 3.4e38])
+def test_a_fill_value_is_left_out_and_named(fill):
+    slopes, dead = rough(0, 0.1)[1], np.random.default_rng(0).random(WHOLE.shape) < 0.01
+    with pytest.warns(InputWarning, match=f"{fill:g}".replace("+", r"\+")):
+        heights = integrate_grid(np.where(dead, fill, slopes))
+    np.testing.assert_allclose(heights, integrate_grid(slopes, mask=~dead), atol=1e-6)
+
+
+def test_zeros_within_a_mask_or_from_rounding_are_data():
+    assert np.isfinite(integrate_grid(rough(0, 0.1)[1] * PUPIL, mask=WHOLE)).all()
+    exact = hard.hill(SIDE)[1]
+    rounded = np.round(3 * exact / exact.max())
+    assert np.mean(~rounded.any(axis=0)) > 0.05
+    assert np.isfinite(integrate_grid(rounded)).all()
+
+
+@pytest.mark.parametrize("period", [2 * np.pi, 3.0])
+def test_wrapped_slopes_are_named_and_an_array_of_lenses_is_not(period):
+    exact = hard.hill(SIDE)[1]
+    slopes = np.random.default_rng(0).normal(exact / exact.max() * period, 0.02)
+    assert "wrapped" in codes(fit((slopes + period / 2) % period - period / 2))
+    lenses = np.random.default_rng(0).normal(np.indices(WHOLE.shape) % 16 - 7.5, 0.02)
+    assert "wrapped" not in codes(fit(lenses))
+
+
+@pytest.mark.parametrize(
+    ("mistake", "words"),
+    [
+        (lambda g: g * [[[1]], [[1.6]]], "multiplied by 0.6"),
+        (lambda g: g * [[[1]], [[-1]]], "flip the sign"),
+        (lambda g: g[::-1], "swapped"),
+    ],
+)
+def test_a_mistake_is_named_on_a_rough_map(mistake, words):
+    (found,) = (f for f in fit(mistake(rough(0, 0.1)[1])).findings_ if f.code == "not_a_gradient")
+    assert words in found.message
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_offsets_of_scan_lines_are_in_the_error(axis):
+    found, named = [], []
+    for seed in range(30):
+        height, slopes = rough(seed, 0.2)
+        named.append("line_offsets" in codes(fit(slopes)) if seed < 10 else False)
+        slopes[axis] += np.expand_dims(np.random.default_rng(seed).normal(0, 0.4, SIDE), axis)
+        found.append(pulls(*integrate_grid(slopes, return_std=True), height))
+    assert not any(named)
+    assert 0.88 < covered(found) < 0.995
+
+
+@pytest.mark.parametrize("shape", [(2, 1500), (3, 300), (700, 3), (5, 600)])
+def test_a_thin_strip_is_no_worse_than_southwell(shape):
+    y, x = np.indices(shape)
+    height = 5 * np.sin(y / 3 + 1) * np.sin(x / 3 + 1) + 0.01 * (x + y) ** 2
+    exact = [
+        5 / 3 * np.cos(a / 3 + 1) * np.sin(b / 3 + 1) + 0.02 * (x + y) for a, b in ((y, x), (x, y))
+    ]
+    errors = np.zeros(2)
+    for seed in range(3):
+        slopes = np.random.default_rng(seed).normal(exact, 0.05)
+        plain = hard.southwell(slopes, np.ones(shape, bool))
+        errors += rms(integrate_grid(slopes) - height), rms(plain - height.ravel())
+    assert errors[0] < 1.1 * errors[1]
+
+
+def test_solid_objects_beat_southwell_in_any_frame():
+    ratios = []
+    for seed in range(6):
+        height, slopes, mask = solid(seed, 100)
+        heights = integrate_grid(slopes, mask=mask)
+        ratios.append(
+            rms(heights[mask] - height[mask]) / rms(hard.southwell(slopes, mask) - height[mask])
+        )
+    assert np.median(ratios) < 0.7
+    framed = integrate_grid([np.pad(slope, 40) for slope in slopes], mask=np.pad(mask, 40))
+    np.testing.assert_array_equal(framed[40:-40, 40:-40], heights)
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ({"values": np.ones(5)}, "values has shape"),
+        ({"values": X[:, 0].reshape(SIDE, SIDE), "value_var": np.ones(3)}, "value_var has shape"),
+        ({"values": X[:, 0].reshape(SIDE, SIDE), "value_var": -1}, "negative"),
+        ({"value_var": 1.0}, "without values"),
+        ({"stencil": "hudgin"}, "stencil"),
+    ],
+)
+def test_bad_input(more, message):
+    with pytest.raises(ValueError, match=message):
+        integrate_grid(rough(0)[1], **more)
