@@ -54,7 +54,7 @@ def _variance_ratio(fit: Fit, obs: Observations, resampling: str, stated: bool) 
         return None
     changes = deviations(obs.deviations, resampling)
     dof = max(group.count * (1 - fit.edf / obs.count), 1.0)
-    seen = group.chi2(fit.fitted - fit.obs.targets) / dof
+    seen = fit.reduced_chi2()
     whole = sum(group.chi2(change) for change in np.moveaxis(changes, 2, 0)) / group.count
     if stated and seen > 1 / _MISMATCH and whole < 1 / _MISMATCH:
         return whole

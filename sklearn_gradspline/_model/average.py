@@ -137,8 +137,7 @@ def _pieces(obs: Observations) -> Pieces | None:
     whole_grid = obs.lattice is not None and count == np.prod(obs.lattice.shape) * len(obs.U)
     if obs.probes.offsets is not None or whole_grid:
         return None
-    measured = obs.measured_points()
-    pieces = find_pieces(obs.U if measured.all() else obs.U[:, measured], obs.periodic)
+    pieces = find_pieces(obs)
     if pieces is None or not obs.has_values:
         return pieces
     of_values = [group.weights[:, 0] > 0 for group in obs.groups if not group.measures_slopes]

@@ -18,6 +18,8 @@ from .._typing import Array, Index, Mask
 
 # A sample of this many points gives every parameter of the noise to within a few per cent.
 _SAMPLE = 6000
+# Fewer do for a map, whose noise level and spectrum come from the curl of all its pixels.
+_SAMPLE_OF_MAP = 2500
 # A point outside the sample is looked at if its squared standardised residual exceeds this.
 _SUSPECT = 12.0
 #: The median of χ² with one degree of freedom.
@@ -66,7 +68,7 @@ def leave_one_out(fit: Fit, obs: Observations, also: Index) -> LeaveOneOut:
     n = obs.U.shape[1]
     rows, sampled = np.arange(n), np.ones(n, dtype=bool)
     if n > _SAMPLE:
-        sampled = sample_by_place(obs.U, _SAMPLE)
+        sampled = sample_by_place(obs.U, _SAMPLE if fit.has_full_likelihood else _SAMPLE_OF_MAP)
         wanted = sampled | _suspects(fit, obs, np.flatnonzero(sampled))
         wanted[also] = True
         rows = np.flatnonzero(wanted)

@@ -25,7 +25,7 @@ from .._typing import Array, Index, Mask
 from .leave_one_out import LeaveOneOut
 from .outlier_mixture import LEFT_OUT
 from .term import NoiseTerm, Proposal, Solve
-from .variance_regression import VarianceRegression
+from .variance_regression import NEGLIGIBLE, VarianceRegression
 
 if TYPE_CHECKING:
     from .model import NoiseModel
@@ -131,6 +131,9 @@ class VarianceFunction(NoiseTerm):
         unknown = obs.per_channel([group.level == "unknown" for group in obs.groups])
         units = np.where(unknown, before.autocorrelation.long_run_dispersions(loo), 1.0)
 
+        # Without a full likelihood no criterion can weigh a doubtful group, so it must be likely.
+        least_probability = NEGLIGIBLE if loo.fit.has_full_likelihood else 0.5
+
         logs, deviance, smooth = None, 0.0, False
         likely: list[str] = []
         for channels in obs.kinds:
@@ -139,13 +142,14 @@ class VarianceFunction(NoiseTerm):
             if not groups or np.count_nonzero(known) < _FEWEST_RESIDUALS:
                 continue
             stated = (obs.precisions(rows) / units[:, None])[channels][known]
+            designs = {name: regressors(rows)[known] for name, regressors in groups.items()}
             selection = VarianceRegression(
                 squares=loo.residuals[channels, sample][known] ** 2,
                 prediction_variances=loo.prediction_variances[channels, sample][known]
                 + resolution(loo.fit.obs),
                 offsets=-np.log(stated),
                 weights=weights[channels][known],
-            ).select({name: regressors(rows)[known] for name, regressors in groups.items()})
+            ).select(designs, least_probability)
             if not selection.probabilities:
                 continue
             parts = {
@@ -211,7 +215,8 @@ def _regressors(loo: LeaveOneOut, channels: slice, with_smooth: bool) -> dict[st
 
     def slope(rows: Index) -> Array:
         relative = fit.fitted[channels, rows] ** 2 / mean_square
-        return _SLOPE_POWER * np.log(relative[..., None] + np.square(_SLOPE_FLOORS))
+        logs = np.log(np.add.outer(np.square(_SLOPE_FLOORS), relative))
+        return np.moveaxis(_SLOPE_POWER * logs, 0, -1)
 
     def place(rows: Index) -> Array:
         basis = _smooth_basis(obs.U[:, rows], obs.periodic)

@@ -17,8 +17,8 @@ from .._typing import Array
 # -2 log of the prior odds of each group, tuned on simulated data. Stated variances that jump from
 # point to point are more often noisy than true, so pooling them is the likeliest.
 _PENALTIES = {"pooling": 5.0, "slope": 12.0, "place": 10.0, "component": 10.0}
-# A group whose probability is below this is left out.
-_NEGLIGIBLE = 0.03
+#: A group whose probability is below this is always left out.
+NEGLIGIBLE = 0.03
 # A group counts once the standard deviation of its part in the log variance exceeds this, and
 # counts fully from twice this. A smaller part costs the fit no efficiency to speak of.
 _MATTERS = 0.2
@@ -54,7 +54,7 @@ class VarianceRegression:
     offsets: Array
     weights: Array
 
-    def select(self, designs: dict[str, Array]) -> Selection:
+    def select(self, designs: dict[str, Array], least_probability: float) -> Selection:
         """Add groups of regressors in the order of their evidence."""
         design = np.ones((len(self.squares), 1))
         start = np.log(np.median(self.squares / np.exp(self.offsets)) + 1e-300)
@@ -67,7 +67,7 @@ class VarianceRegression:
                 for name, more in left.items()
             }
             name = max(gains, key=gains.__getitem__)
-            if expit(gains[name] / 2) < _NEGLIGIBLE / 10:
+            if expit(gains[name] / 2) < NEGLIGIBLE / 10:
                 break
             more = left.pop(name)
             wider = np.hstack([design, more])
@@ -75,7 +75,7 @@ class VarianceRegression:
             new_beta, new_evidence, new_deviance = self._maximise(wider, padded)
             log_odds = (evidence - new_evidence - _PENALTIES[name]) / 2
             probability = float(expit(log_odds) * _relevance(name, more, new_beta[len(beta) :]))
-            if probability > _NEGLIGIBLE:
+            if probability > least_probability:
                 probabilities[name] = probability
                 occam = (new_evidence - new_deviance) - (evidence - deviance)
                 charge += probability * (occam + _PENALTIES[name])

@@ -85,7 +85,7 @@ def as_noise(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Pr
 
     # Beside a strong feature no stiff fit will do, but the feature's windows are a minority.
     weighted = fit.obs.precisions(slice(None))[slopes][known]
-    plateau = faint_plateau(u, fit.obs.targets[slopes][known], weighted, _reduced_chi2(loo))
+    plateau = faint_plateau(u, fit.obs.targets[slopes][known], weighted, fit.reduced_chi2())
     if plateau is not None:
         start = _starting_from(plateau, loo, noise, keep_variances=True)
         refit = fit.reweighted(start.weighted(obs))
@@ -109,13 +109,6 @@ def _sign_changes(values: Array) -> int:
     return int(np.count_nonzero(np.diff(values > 0)))
 
 
-def _reduced_chi2(loo: LeaveOneOut) -> float:
-    """Return χ² / dof of the slopes, for the variances by which the fit was weighted."""
-    fit = loo.fit
-    chi2 = fit.obs.main_group.chi2(fit.fitted - fit.obs.targets)
-    return float(chi2 / max(loo.obs.count - fit.edf, 1))
-
-
 def _starting_from(
     long_run_variance: float, loo: LeaveOneOut, noise: "NoiseModel", keep_variances: bool = False
 ) -> "NoiseModel":
@@ -123,7 +116,7 @@ def _starting_from(
     obs = loo.obs
     long_run = np.ones((len(obs.targets), 1))
     long_run[obs.kinds[0]] = long_run_variance
-    log_reduced = np.log(_reduced_chi2(loo) + 1e-300)
+    log_reduced = np.log(loo.fit.reduced_chi2() + 1e-300)
     agreement = float(np.exp(-((log_reduced / _AGREES) ** 2)))
     term = replace(
         noise.autocorrelation, estimated=True, long_run=long_run, signal_agrees=agreement

@@ -12,19 +12,17 @@ _FAR_IN_ALL = 20.0
 _FAR_IN_ONE = 100.0
 # The other slopes take at least this many values, so that they are no mere flat ground.
 _FEWEST_OTHERS = 10
-# This many slopes show whether a component is worth a closer look.
+# They are counted in a sample of this many.
 _SAMPLE = 2048
 
 
 def find_fill_value(grads: Array) -> float | None:
     """Return the fill value among (n, m) slopes, if there is one."""
-    for column in grads.T:
-        sample = np.abs(column[:: 1 + len(column) // _SAMPLE])
-        least = np.min(sample, initial=np.inf, where=sample > 0)
-        for extreme in (np.fmin.reduce(column), np.fmax.reduce(column)):
-            if not abs(extreme) > _FAR_IN_ALL * least:
-                continue
-            if np.count_nonzero(marks := column == extreme) < _FEWEST:
+    for extreme in (np.fmin.reduce(grads, axis=None), np.fmax.reduce(grads, axis=None)):
+        if np.count_nonzero(filled := grads == extreme) < _FEWEST:
+            continue
+        for column, marks in zip(grads.T, filled.T, strict=True):
+            if np.count_nonzero(marks) < _FEWEST:
                 continue
             others = column[~marks & ~np.isnan(column)]
             in_all = grads.shape[1] > 1 and np.all(grads[marks] == extreme)

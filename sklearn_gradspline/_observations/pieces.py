@@ -11,6 +11,7 @@ from .._runtime.findings import Finding, finding
 from .._spline.lattice import shared_lines
 from .._typing import Array, Index, Mask
 from .neighbours import neighbour_tree
+from .observations import Observations
 
 _POINTS_PER_CELL = 3.0  # of the lattice laid over scattered points: then few cells are empty
 _MOST_AXES = 4
@@ -64,8 +65,12 @@ class Pieces:
         return finding("separate_pieces", message, count=len(self.boxes))
 
 
-def find_pieces(U: Array, periodic: Mask) -> Pieces | None:
-    """Return the pieces of (D, n) points, if there are several. A gap in a line is just bridged."""
+def find_pieces(obs: Observations) -> Pieces | None:
+    """Return the pieces of the points, if there are several. A gap in a line is just bridged."""
+    measured, periodic = obs.measured_points(), obs.periodic
+    if obs.lattice is not None and _is_dense(filled := obs.lattice.spread(measured)):
+        return _pieces_of_image(filled, obs.lattice.lines(), periodic)
+    U = obs.U if measured.all() else obs.U[:, measured]
     if not 2 <= len(U) <= _MOST_AXES or any(u.min() == u.max() for u in U):
         return None
     if (lattice := shared_lines(U)) is not None:
@@ -119,7 +124,11 @@ def _large_pieces(labels: Index, lines: list[Array]) -> Pieces | None:
 
 
 def _is_dense(filled: Mask) -> bool:
-    inner = ndimage.binary_erosion(filled, border_value=1)
+    inner = filled.copy()
+    for d in range(filled.ndim):
+        own, into = np.moveaxis(filled, d, 0), np.moveaxis(inner, d, 0)
+        into[1:] &= own[:-1]
+        into[:-1] &= own[1:]
     return bool(np.count_nonzero(inner) > _DENSE * np.count_nonzero(filled))
 
 

@@ -141,6 +141,12 @@ class Fit(ABC):
         """Return the (channels, rows) variances of any error that `fitted` has beyond noise."""
         return 0.0
 
+    def reduced_chi2(self) -> float:
+        """Return the variance of the noise that the residuals show, over that of the main group."""
+        group = self.obs.main_group
+        dof = max(group.count * (1 - self.edf / self.obs.count), 1.0)
+        return group.chi2(self.fitted - self.obs.targets) / dof
+
     @cached_property
     def periodogram(self) -> Periodogram | None:
         """The power of the residual slopes at each wavelength, if the layout can show it."""

@@ -7,7 +7,6 @@ from ..uncertainty import Uncertainty
 from .facets import facet_offsets
 from .known_heights import Ties
 from .long_waves import LongWaves
-from .poisson import mean_weights
 from .smoothed import Smoothed
 from .waves import Waves
 
@@ -20,7 +19,7 @@ _WAVES_PER_CELL = 3
 def uncertainty(smoothed: Smoothed, ties: Ties | None, with_noise: bool) -> list[Uncertainty]:
     """Return the signal that was lost, and if it is wanted the noise that was kept."""
     grid, level = smoothed.grid, smoothed.levels[0]
-    sites, usual = grid.image.sites, mean_weights(grid.steps)
+    sites, usual = grid.image.sites, grid.steps.usual
     power, on_slopes = smoothed.error_power(with_noise)
     sources: list[Uncertainty] = []
     if grid.at_edges is not None:
@@ -52,7 +51,7 @@ def _local_weights(smoothed: Smoothed) -> tuple[Array | None, float]:
     if steps.even:
         return None, 0.0
     relative, links = np.zeros(shape, np.float32), np.zeros(shape, np.int8)
-    for d, (weights, usual) in enumerate(zip(steps.weights, mean_weights(steps), strict=True)):
+    for d, (weights, usual) in enumerate(zip(steps.weights, steps.usual, strict=True)):
         own = (weights / usual).astype(np.float32)
         exists = (weights > 0).view(np.int8)
         # A pixel is held by the steps on both its sides.

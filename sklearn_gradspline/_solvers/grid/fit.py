@@ -139,6 +139,10 @@ class GridFit(Fit):
         """The power of the curl at each wavelength."""
         return replace(self._curl, power=np.maximum(self._curl.power / self._level, ROUNDING))
 
+    def reduced_chi2(self) -> float:
+        """Return that of the longest waves of the curl. Short ones hold the stencil's error too."""
+        return float(self.grid.measured_levels[0] * self.grid.factors[0])
+
     @cached_property
     def _line_offsets(self) -> list[LineOffsets]:
         return line_offsets(self.grid) if self.plan.tests_noise else []
@@ -146,16 +150,11 @@ class GridFit(Fit):
     # The surface
 
     @cached_property
-    def _of_slopes(self) -> Smoothed:
-        """The heights whose differences the slopes are set against."""
-        return Smoothed(self.grid, self.levels)
-
-    @cached_property
     def smoothed(self) -> Smoothed:
         """The heights at the pixels."""
-        if self.grid.steps.stencil != FRIED:
-            return self._of_slopes
-        return Smoothed(Corners.around(self.grid, self._level), self.levels)
+        if self.grid.steps.stencil == FRIED:
+            return Smoothed(Corners.around(self.grid, self._level), self.levels)
+        return Smoothed(self.grid, self.levels)
 
     @cached_property
     def known(self) -> KnownHeights | None:
@@ -173,11 +172,11 @@ class GridFit(Fit):
     @property
     def edf(self) -> float:
         """The effective number of heights."""
-        return self._of_slopes.edf()
+        return self.smoothed.edf()
 
     def smoothing(self) -> Array:
         """Return the smoothing that would damp the same waves."""
-        return self._of_slopes.smoothing()
+        return self.smoothed.smoothing()
 
     @cached_property
     def kinks(self) -> list[Kink]:
@@ -194,10 +193,8 @@ class GridFit(Fit):
     @cached_property
     def fitted(self) -> Array:
         """The slopes of the spline at the rows, and its heights where those were measured."""
-        same = self.smoothed is self._of_slopes
-        coef = self.coef if same else self._spline(self._of_slopes.heights())
         result = np.zeros(self.obs.targets.shape)
-        for d, image in enumerate(self.grid.slopes_of(self.space, coef)):
+        for d, image in enumerate(self.grid.slopes_of(self.space, self.coef)):
             result[d] = self.lattice.at_rows(image)
             if (at_edges := self.grid.at_edges) is not None:
                 # Where the heights jump, only the neighbours' slopes tell.

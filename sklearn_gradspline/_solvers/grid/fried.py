@@ -25,13 +25,16 @@ from ..._typing import Array
 from ..uncertainty import LowRank, Uncertainty
 from .image import Image
 from .least_squares import LeastSquares
-from .poisson import Poisson, mean_weights
+from .poisson import Poisson
 from .steps import Steps, last
 from .waves import Waves
 from .wiener import NoiseResponse
 
 # Central differences of the slopes show about this share of the variance of a rough twist.
 _SEEN_TWIST = 0.5
+# The waffle is given this share of the RMS of all nearly chequered waves together. That is far more
+# than any one of them has, since a mirror that is steered by such a sensor builds the waffle up.
+_WAFFLE_SHARE = 0.3
 # The prior's weight on the twist is at least this share of what plain steps would give it.
 _LEAST_PRIOR = 1e-6
 
@@ -58,7 +61,7 @@ class _Response(NoiseResponse):
     @cached_property
     def parts(self) -> tuple[Array, Array]:
         """What the slopes and the prior tell of each wave, over what plain steps would."""
-        sines, usual = np.sin(self.pixels.bin_wavenumbers / 2) ** 2, mean_weights(self.steps)
+        sines, usual = np.sin(self.pixels.bin_wavenumbers / 2) ** 2, self.steps.usual
         plain = np.maximum(np.tensordot(usual, sines, 1), 1e-300)
         twist = usual.sum() * sines.prod(axis=0) / plain
         return 1 - twist, self.prior_share * twist
@@ -115,7 +118,7 @@ class Corners(LeastSquares):
             both = np.roll(known, 1, d) & np.roll(known, -1, d)
             squares.append(((np.roll(slope, -1, d) - np.roll(slope, 1, d))[both] / 2) ** 2)
         variance = np.mean(np.concatenate(squares)) / _SEEN_TWIST + 1e-300
-        plain = mean_weights(self.steps).sum() / 4
+        plain = self.steps.usual.sum() / 4
         return float(np.clip(self.level / variance / plain, _LEAST_PRIOR, 1.0))
 
     @cached_property
@@ -135,12 +138,15 @@ class Corners(LeastSquares):
             twist.T @ sparse.diags_array(relieved * np.ravel(sum(self._square_weights))) @ twist
         )
         sines = [4 * np.sin(line.wavenumbers / 2) ** 2 for line in self.pixels.lines]
-        spectrum = relieved * mean_weights(self.steps).sum() * np.outer(*sines)
+        spectrum = relieved * self.steps.usual.sum() * np.outer(*sines)
         return Poisson(self.pixels, self.steps.weights, relief=(matrix, spectrum))
 
     def residuals(self, heights: Array | None = None) -> Iterator[Array]:
         """Yield those of the fit at the centres."""
-        return self.centres.residuals()
+        for residual, weights in zip(
+            self.centres.residuals(), self.centres.steps.weights, strict=True
+        ):
+            yield residual * (weights > 0)
 
     @cached_property
     def measured_levels(self) -> Array:
@@ -150,13 +156,13 @@ class Corners(LeastSquares):
     def unseen(self) -> list[Uncertainty]:
         """Return the waves near the waffle that only the prior holds, and the waffle itself.
 
-        The waffle may be as large as the most nearly chequered part of the heights that was seen.
+        Nothing tells the size of the waffle, so it is set by the chequered waves that were seen.
         """
         of_slopes, of_prior = self.spectrum.parts
         power = self.level * of_prior / (of_slopes + of_prior) ** 2
-        near_waffle = Waves(self.image.sites, mean_weights(self.steps), power, np.ones(2))
+        near_waffle = Waves(self.image.sites, self.steps.usual, power, np.ones(2))
         chequered = np.diff(np.diff(self.heights.image, 2, 0), 2, 1) / 16
-        size = np.sqrt(np.mean(chequered[self.image.filled[1:-1, 1:-1]] ** 2))
+        size = _WAFFLE_SHARE * np.sqrt(np.mean(chequered[self.image.filled[1:-1, 1:-1]] ** 2))
         signs = 1.0 - 2 * (np.indices(self.image.shape).sum(axis=0) % 2)
         return [
             near_waffle,

@@ -20,7 +20,7 @@ from ..._spline.space import Space
 from ..._typing import Array, Index
 from ..uncertainty import LowRank
 from .long_waves import LongWaves
-from .poisson import Poisson, mean_weights
+from .poisson import Poisson
 from .smoothed import Smoothed
 from .steps import ahead, filled_in, last, linked_pixels
 from .waves import Waves
@@ -89,7 +89,7 @@ class KnownHeights:
     def prediction_variance(self) -> float:
         """The usual variance of those heights."""
         grid = self.smoothed.grid
-        waves = Waves(grid.image.sites, mean_weights(grid.steps), *self.smoothed.error_power())
+        waves = Waves(grid.image.sites, grid.steps.usual, *self.smoothed.error_power())
         variance = float(waves.covariance_at(np.zeros(1))[0])
         return variance + grid.sharp * _BESIDE_CLIFFS**2 * float(
             self.heights[grid.image.filled].var()

@@ -15,8 +15,8 @@ from .edges import across_edges, cut_edges, cuts_deeper, edge_pixels
 from .gaps import continued
 from .image import Image
 from .pixels import Pixels, pixels_at
-from .poisson import Poisson, mean_weights, sources
-from .stencils import CENTRAL, Stencil
+from .poisson import Poisson, sources
+from .stencils import BACKWARD, CENTRAL, FRIED, Stencil
 from .steps import Steps, differences, filled_in, last, linked_pixels, make_steps
 from .wiener import NoiseResponse, exceeds
 
@@ -121,8 +121,8 @@ class LeastSquares:
         return make_steps(image, self.variances, self.steps.stencil).rises
 
     def _waves_for_equal_weights(self, rises: list[Array]) -> Array:
-        usual = mean_weights(self.steps)
-        waves = self.pixels.waves(sources(rises, usual))
+        usual = self.steps.usual
+        waves = self.pixels.waves(sources(rises, usual), reuse=True)
         waves /= self.pixels.laplacian(usual)
         return waves
 
@@ -202,7 +202,9 @@ class LeastSquares:
         u, width = sites.positions(), self.image.widths[d]
         if nu and stencil == CENTRAL:
             width = 2.0
-        if nu and stencil.lean:
-            u, width = u - stencil.lean * sites.step / 2, 1.0
+        if stencil == FRIED and not nu:
+            return (axis.design(u) + axis.design(u + sites.step)) / 2
+        if nu and not stencil.centred:
+            u, width = u + (-sites.step if stencil == BACKWARD else sites.step) / 2, 1.0
         half = width * sites.step / 2
         return axis.means(u - half, u + half, nu) if half else axis.design(u, nu)

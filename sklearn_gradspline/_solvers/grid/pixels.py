@@ -44,13 +44,19 @@ class Line:
         self.design = self.axis.design(u)
         self.slope_design = self.axis.design(u, 1) * sites.step
 
-    def waves(self, values: Array, axis: int, back: bool = False) -> Array:
+    def waves(self, values: Array, axis: int, back: bool = False, reuse: bool = False) -> Array:
         """Transform to orthonormal waves, or back: cosines, or on a ring Hartley's cos + sin."""
         workers = -1 if values.size > _THREADED else 1
         if not self.sites.periodic:
-            return (fft.idct if back else fft.dct)(values, axis=axis, norm="ortho", workers=workers)
-        spectrum = fft.fft(values, axis=axis, norm="ortho", workers=workers)
-        return spectrum.real - spectrum.imag
+            transform = fft.idct if back else fft.dct
+            return transform(values, axis=axis, norm="ortho", overwrite_x=reuse, workers=workers)
+        half = np.moveaxis(fft.rfft(values, axis=axis, norm="ortho", workers=workers), axis, 0)
+        result = np.empty(values.shape, values.dtype)
+        waves = np.moveaxis(result, axis, 0)
+        np.subtract(half.real, half.imag, out=waves[: len(half)])
+        mirrored = half[len(waves) - len(half) : 0 : -1]
+        np.add(mirrored.real, mirrored.imag, out=waves[len(half) :])
+        return result
 
     def coefficients(self, values: Array, axis: int, transposed: bool = False) -> Array:
         """Return the spline through values at the pixels, or apply that map's transpose."""
@@ -107,10 +113,10 @@ class Pixels:
         self.space = Space([line.axis for line in self.lines])
         self.shape = self.space.shape
 
-    def waves(self, image: Array, back: bool = False) -> Array:
-        """Transform to orthonormal waves, or back."""
+    def waves(self, image: Array, back: bool = False, reuse: bool = False) -> Array:
+        """Transform to orthonormal waves, or back. With `reuse`, the image may be overwritten."""
         for d, line in enumerate(self.lines):
-            image = line.waves(image, d, back)
+            image = line.waves(image, d, back, reuse or d > 0)
         return image
 
     def coefficients(self, image: Array, transposed: bool = False) -> Array:

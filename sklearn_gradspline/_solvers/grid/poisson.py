@@ -24,7 +24,7 @@ from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 from ..._runtime.limits import fits_in_memory
 from ..._typing import Array, Index
 from .pixels import Pixels
-from .steps import Steps, filled_in, last
+from .steps import filled_in, last, usual_weights
 
 # The iteration gives way to a factorisation after the first number of steps. If the grid is too
 # large for that, it stops after the second.
@@ -44,15 +44,6 @@ _LOOSE = 1e-10
 # A step is cut if it has less than this share of the weight of a step nearby. A line of so many cut
 # steps takes the iteration longer than a factorisation would.
 _CUT, _LONG_CUT = 0.01, 60
-
-
-def mean_weights(steps: Steps) -> Array:
-    """Return the mean weight of the steps that exist, along each axis."""
-    return _means(steps.weights)
-
-
-def _means(weights: list[Array]) -> Array:
-    return np.array([np.sum(w) / (np.count_nonzero(w) or 1) for w in weights])
 
 
 def sources(rises: list[Array], weights: list[Array] | Array) -> Array:
@@ -148,15 +139,19 @@ class Poisson:
     def _iterate(self, rhs: Array, start: Array, steps: int) -> tuple[Array, bool]:
         """Take steps of conjugate gradients, and return whether those were too few."""
         inverse = LinearOperator(self.matrix.shape, self._precondition, dtype=float)
-        enough = _TOLERANCE * np.sqrt(self._spectrum.min())
+        enough = _TOLERANCE * np.sqrt(self._least)
         limits = {"atol": enough, "rtol": _ROUNDING, "maxiter": steps}
         heights, failed = cg(self.matrix, rhs, start, M=inverse, **limits)
         return heights, bool(failed)
 
     @cached_property
+    def _usual(self) -> Array:
+        return usual_weights(self.weights)
+
+    @cached_property
     def _spectrum(self) -> Array:
         """What the matrix does to each wave, if all weights are taken to be the usual ones."""
-        usual = _means(self.weights)
+        usual = self._usual
         spectrum = self.pixels.laplacian(usual)
         if self.relief is not None:
             spectrum -= self.relief[1]
@@ -167,17 +162,22 @@ class Poisson:
             spectrum += np.min(self.ties)
         return spectrum
 
+    @cached_property
+    def _least(self) -> float:
+        return float(self._spectrum.min())
+
     def _smooth(self, vector: Array) -> Array:
         """Solve the equations for equal weights. A preconditioner needs only single precision."""
         size = max(vector.max(), -vector.min()) or 1.0
-        waves = self.pixels.waves((vector / size).astype(np.float32).reshape(self.pixels.shape))
+        single = np.multiply(vector, 1 / size, out=np.empty(len(vector), np.float32))
+        waves = self.pixels.waves(single.reshape(self.pixels.shape), reuse=True)
         waves *= self._inverse_spectrum
-        smoothed = self.pixels.waves(waves, back=True).ravel()
-        return np.multiply(smoothed, size / self._spectrum.min(), dtype=float)
+        smoothed = self.pixels.waves(waves, back=True, reuse=True).ravel()
+        return np.multiply(smoothed, size / self._least, dtype=float)
 
     @cached_property
     def _inverse_spectrum(self) -> Array:
-        return (self._spectrum.min() / self._spectrum).astype(np.float32)
+        return (self._least / self._spectrum).astype(np.float32)
 
     def _precondition(self, residual: Array) -> Array:
         if self.ties is None:
@@ -215,7 +215,7 @@ class Poisson:
     def _inverse_weights(self) -> sparse.sparray | None:
         """Dᵀ (w̄² / W) D for blurred weights W, or None unless those vary much."""
         inverses, periodic = [], [axis.periodic for axis in self.pixels.sites]
-        for d, (weights, mean) in enumerate(zip(self.weights, _means(self.weights), strict=True)):
+        for d, (weights, mean) in enumerate(zip(self.weights, self._usual, strict=True)):
             some = weights.ravel()[::_STRIDE]
             low, high = np.percentile(some[some > 0], [2, 98]) if some.any() else (1.0, 1.0)
             if high < _VARIED * low:

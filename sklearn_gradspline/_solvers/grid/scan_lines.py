@@ -16,7 +16,6 @@ from ..._runtime.findings import Finding, finding
 from ..._spline.space import straight_space
 from ..uncertainty import LowRank
 from .least_squares import LeastSquares
-from .poisson import mean_weights
 from .wiener import exceeds
 
 # The constant waves are compared with those in so many bins beside them.
@@ -87,6 +86,6 @@ def line_offsets(grid: LeastSquares) -> list[LineOffsets]:
         dof = spectrum.fill * number[0].sum() / 2
         # Around a ring an offset is pure curl, which the heights do not follow.
         if not axis.periodic and constant > _MATTERS * usual and exceeds(constant, usual, dof):
-            weight = mean_weights(grid.steps)[d] * axis.count * spectrum.fill
+            weight = grid.steps.usual[d] * axis.count * spectrum.fill
             found.append(LineOffsets(grid, d, float((constant - usual) / weight)))
     return found

@@ -8,7 +8,6 @@ from scipy import ndimage
 
 from ..._typing import Array
 from .least_squares import LeastSquares
-from .poisson import mean_weights
 from .steps import ahead, differences
 
 _LEAST_SINC = 0.5  # a footprint is undone no further than this
@@ -89,7 +88,7 @@ class Smoothed:
 
 def _power(grid: LeastSquares) -> Array:
     """Return the power in the least-squares heights, for each bin."""
-    energy = grid.pixels.laplacian(mean_weights(grid.steps))
+    energy = grid.pixels.laplacian(grid.steps.usual)
     energy.flat[0] = 0.0
     energy *= grid.heights.waves
     energy *= grid.heights.waves
@@ -100,7 +99,7 @@ def _noise_in_heights(grid: LeastSquares, felt: list[Array]) -> Array:
     """Return each shell's noise: as large as the worse pixels make it, whatever they weigh."""
     if grid.sharp or not any(map(np.ndim, grid.variances)):
         return grid.measured_levels
-    parts = zip(grid.weighed(grid.residuals()), felt, mean_weights(grid.steps), strict=True)
+    parts = zip(grid.weighed(grid.residuals()), felt, grid.steps.usual, strict=True)
     scaled = [pulls * np.sqrt(mean / np.where(w > 0, w, mean)) for pulls, w, mean in parts]
     return grid.spectrum.noise_levels(grid.spectrum.power(scaled))[0]
 
@@ -126,14 +125,14 @@ def _filtered(grid: LeastSquares, whole: Array, kept: Array) -> Array:
         lines = zip(grid.pixels.lines, grid.image.widths, strict=True)
         blurs = [np.sinc(line.wavenumbers * width / (2 * np.pi)) for line, width in lines]
         waves /= np.maximum(reduce(np.multiply.outer, blurs), _LEAST_SINC)
-    return grid.pixels.waves(waves, back=True)
+    return grid.pixels.waves(waves, back=True, reuse=True)
 
 
 def _signal_inside(grid: LeastSquares, signal: Array, noise: Array) -> Array:
     """Return the signal's power where it was measured. Gaps and cliffs add to the heights'."""
     if grid.steps.even:
         return signal
-    bends, usual = [], mean_weights(grid.steps)
+    bends, usual = [], grid.steps.usual
     for d, (rises, weights) in enumerate(zip(grid.steps.rises, grid.steps.weights, strict=True)):
         both = np.minimum(np.minimum(weights, ahead(weights, d)), usual[d])
         bends.append(differences(rises, d, True) * np.sqrt(both))

@@ -5,6 +5,8 @@ hold third differences of the surface. Only long waves are compared, since no st
 the shortest waves of a rough surface.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from ..._spline.matrices import along_each
@@ -16,6 +18,8 @@ from .stencils import BACKWARD, CENTRAL, DERIVATIVE, FORWARD, FRIED, Stencil
 # The curl is blurred over these numbers of pixels in turn. The first suits a rough surface, and the
 # second brings the curl of a smooth one out of the noise.
 _BLURS = (1.5, 6.0)
+# Each blur keeps every so many of its results.
+_STRIDE = 3
 # A stencil is chosen if it leaves less than this share of the curl's variance under every earlier
 # one. Those that move the heights by half a pixel need stronger evidence. All are tuned on
 # simulated maps.
@@ -39,11 +43,15 @@ def choose_stencil(image: Image) -> Stencil:
     if min(patch.shape[:2]) <= _SPAN:
         return usual
     parts, shares = _parts_of_loops(patch)
+    loops = np.sum(shares)
+    images, earlier = np.stack([*parts, shares]), 0.0
     for blur in _BLURS:
-        matrices = [_blurring(count, blur) for count in shares.shape[:2]]
-        seen = along_each(matrices, shares) > 0.9
-        blurred = np.array([along_each(matrices, part)[seen] for part in parts])
-        chance = _CHANCE * blur / np.sqrt(np.sum(shares) + 1)
+        # Each blur goes on from the last one, whose results lie `_STRIDE` times further apart.
+        more = np.sqrt(blur**2 - earlier**2) / (_STRIDE if earlier else 1)
+        down, across = (_blurring(count, more) for count in images.shape[1:3])
+        images, earlier = along_each([None, down, across], images), blur
+        blurred = images[:-1, images[-1] > 0.9]
+        chance = _CHANCE * blur / np.sqrt(loops + 1)
         best, least = usual, _curl_variance(blurred, usual, blur)
         for rival in [DERIVATIVE, *rivals]:
             variance = _curl_variance(blurred, rival, blur)
@@ -105,9 +113,10 @@ def _parts_of_loops(patch: Image) -> tuple[list[Array], Array]:
     return parts, exists * 1.0
 
 
+@lru_cache(maxsize=8)
 def _blurring(count: int, blur: float) -> Array:
-    """Return the matrix that takes Gaussian means of so many numbers, a little over `blur` apart."""
-    offsets = np.arange(count) - np.arange(0, count, int(blur) + 1)[:, None]
+    """Return the matrix that takes Gaussian means of so many numbers, at every `_STRIDE`-th."""
+    offsets = np.arange(count) - np.arange(0, count, _STRIDE)[:, None]
     weights = np.exp(-0.5 * np.minimum((offsets / blur) ** 2, 100.0))
     return weights / (np.sqrt(2 * np.pi) * blur)
 

@@ -4,11 +4,11 @@ Entry i along axis d is the step to pixel i + 1. On an open axis the last one ha
 """
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import ndimage
 
-from ..._spline.matrices import along, rows_matrix
+from ..._spline.matrices import Matrix, along, along_each, quick_rows, rows_matrix
 from ..._typing import Array, Mask
 from .image import Image
 from .stencils import DERIVATIVE, Stencil
@@ -32,6 +32,11 @@ class Steps:
         """Whether each axis has one weight for all its steps."""
         return not any(map(np.ndim, self.weights))
 
+    @cached_property
+    def usual(self) -> Array:
+        """The mean weight of the steps that exist, along each axis."""
+        return usual_weights(self.weights)
+
     def weight_images(self, periodic: Mask) -> list[Array]:
         """Return the weights as images, even if they are all alike."""
         if not self.even:
@@ -40,6 +45,11 @@ class Steps:
         for d, image in enumerate(images):
             image[last(d)] *= periodic[d]
         return images
+
+
+def usual_weights(weights: list[Array]) -> Array:
+    """Return the (D,) means of the weights that are not zero."""
+    return np.array([np.sum(w) / (np.count_nonzero(w > 0) or 1) for w in weights])
 
 
 def linked_pixels(weights: list[Array]) -> Mask:
@@ -59,10 +69,10 @@ def last(axis: int) -> tuple[slice | int, ...]:
 
 def differences(heights: Array, axis: int, periodic: bool) -> Array:
     """Return the steps of an image along one axis."""
-    steps = ahead(heights, axis)
-    steps -= heights
-    if not periodic:
-        steps[last(axis)] = 0.0
+    steps = np.empty(heights.shape)
+    own, into = np.moveaxis(heights, axis, 0), np.moveaxis(steps, axis, 0)
+    np.subtract(own[1:], own[:-1], out=into[:-1])
+    into[-1] = own[0] - own[-1] if periodic else 0.0
     return steps
 
 
@@ -135,17 +145,27 @@ def filled_in(values: Array, known: Mask) -> Array:
         counts.append(block_sums(counts[-1], [2] * values.ndim))
     result = sums.pop() / np.maximum(counts.pop(), 1.0)
     for total, count in zip(reversed(sums), reversed(counts), strict=True):
-        for d, size in enumerate(total.shape):
-            result = result.take(np.arange(size) // 2, axis=d)
-        result = ndimage.uniform_filter(result, 3, mode="nearest")
+        result = along_each(map(_upsampling, total.shape), result)
         np.divide(total, count, out=result, where=count > 0)
     return result
+
+
+@lru_cache(maxsize=64)
+def _upsampling(count: int) -> Matrix:
+    """Return the map from pairs of pixels to the mean over each pixel and its two neighbours."""
+    pairs = (np.arange(count)[:, None] + np.arange(-1, 2)).clip(0, count - 1) // 2
+    return quick_rows(np.full(pairs.shape, 1 / 3), pairs, (count + 1) // 2)
+
+
+@lru_cache(maxsize=64)
+def _summing(count: int, side: int) -> Matrix:
+    block = np.arange(count)[:, None] // side
+    return quick_rows(np.ones(block.shape), block, block[-1, 0] + 1).T
 
 
 def block_sums(image: Array, sides: list[int]) -> Array:
     """Sum an image over blocks of pixels. Those at the far edges may be smaller."""
     for d, side in enumerate(sides):
-        if side > 1:  # a product with a sparse matrix is several times faster than add.reduceat
-            block = np.arange(image.shape[d])[:, None] // side
-            image = along(rows_matrix(np.ones(block.shape), block, block[-1, 0] + 1).T, image, d)
+        if side > 1:  # A product with a matrix is several times faster than add.reduceat.
+            image = along(_summing(image.shape[d], side), image, d)
     return image

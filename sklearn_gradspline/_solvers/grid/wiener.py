@@ -16,7 +16,6 @@ from ..._observations.periodogram import Periodogram
 from ..._spline.matrices import sums_by_place
 from ..._typing import Array, Index
 from .pixels import Pixels
-from .poisson import mean_weights
 from .steps import Steps
 
 _SHELL_WAVES = 45  # the fewest from which a noise level is taken: that gives it to a fifth
@@ -38,7 +37,7 @@ class NoiseResponse:
     def _shares(self) -> Array:
         """(D, *bins): how much of a wave is told by the steps along each axis."""
         k = self.pixels.bin_wavenumbers
-        parts = np.einsum("d,d...->d...", mean_weights(self.steps), np.sin(k / 2) ** 2)
+        parts = np.einsum("d,d...->d...", self.steps.usual, np.sin(k / 2) ** 2)
         return parts / np.maximum(parts.sum(axis=0), 1e-300)
 
     @cached_property
@@ -90,7 +89,8 @@ class NoiseResponse:
         """Return the mean power of images of weighted steps, summed over the axes."""
         total = np.zeros(self.pixels.bin_counts.shape)
         for image in images:
-            waves = self.pixels.waves(image.astype(np.float32))  # A power needs few digits.
+            # A power needs few digits.
+            waves = self.pixels.waves(image.astype(np.float32), reuse=True)
             total += self.pixels.bin_sums(np.square(waves, out=waves))
         return total / (self.pixels.bin_counts * self.fill)
 
@@ -153,7 +153,7 @@ class NoiseResponse:
         """Return (D,) factors on the errors of slopes, since a spline flattens short waves."""
         k, counts = self.pixels.bin_wavenumbers, self.pixels.bin_counts
         shown = 3 * np.sin(k) / (2 + np.cos(k))  # a cubic spline's slope, for a wave of height 1
-        laplacian = np.einsum("d,d...->...", mean_weights(self.steps), np.sin(k / 2) ** 2)
+        laplacian = np.einsum("d,d...->...", self.steps.usual, np.sin(k / 2) ** 2)
         weights = counts / np.where(laplacian > 0, laplacian, np.inf)
         true = inside / np.maximum(self.response, _LEAST_GAIN) ** 2
         whole = (kept * shown) ** 2 * noise + (k - kept * self.response * shown) ** 2 * true
