@@ -14,6 +14,7 @@ from .._typing import Array
 _MISMATCH = 3.0  # in the variance
 _P_VALUE = 1e-4
 _MOST_REFITS = 32
+_SAMPLE = 20_000
 _NOISELESS = 1e-5  # χ²/dof of data without noise
 
 
@@ -52,10 +53,14 @@ def _variance_ratio(fit: Fit, obs: Observations, resampling: str, stated: bool) 
     group = fit.obs.main_group
     if obs.deviations is None or group.level == "exact" or obs.count - fit.edf < 1:
         return None
-    changes = deviations(obs.deviations, resampling)
+    # A sample of the points is enough for the replicas' whole variance.
+    rows = slice(None, None, 1 if obs.dense else 1 + obs.U.shape[1] // _SAMPLE)
+    some = group if obs.dense else group.at(rows)
+    changes = deviations(obs.deviations[:, rows], resampling)
     dof = max(group.count * (1 - fit.edf / obs.count), 1.0)
     seen = fit.reduced_chi2()
-    whole = sum(group.chi2(change) for change in np.moveaxis(changes, 2, 0)) / group.count
+    count = max(some.count, 1) if rows.step > 1 else group.count
+    whole = sum(some.chi2(change) for change in np.moveaxis(changes, 2, 0)) / count
     if stated and seen > 1 / _MISMATCH and whole < 1 / _MISMATCH:
         return whole
     if (
@@ -66,7 +71,7 @@ def _variance_ratio(fit: Fit, obs: Observations, resampling: str, stated: bool) 
         return whole / seen
     if whole < _MISMATCH * max(seen, stated):
         return None
-    left = _residual_chi2(fit, changes) / dof
+    left = _residual_chi2(fit, deviations(obs.deviations, resampling)) / dof
     if stated and left > _MISMATCH * max(seen, 1.0):
         return left
     far = not stated and left > _MISMATCH * seen > _NOISELESS

@@ -79,9 +79,10 @@ def _unexplained(fit: Fit, obs: Observations, channels: slice, targets: Array) -
     for group in obs.groups:
         if channels.start <= group.channels.start < channels.stop:
             for channel, weights in enumerate(group.diagonal().T, group.channels.start):
-                measured, fitted = (x[channel, weights > 0] for x in (targets, fit.fitted))
+                rows = slice(None) if group.count == group.diagonal().size else weights > 0
+                measured, fitted = targets[channel][rows], fit.fitted[channel][rows]
                 left += np.sum((measured - fitted) ** 2)
-                left -= np.sum(1 / weights[weights > 0]) if group.absolute else 0.0
+                left -= np.sum(1 / weights[rows]) if group.absolute else 0.0
                 total += len(measured) * np.var(measured) if len(measured) else 0.0
     return float(left / (total + 1e-300))
 

@@ -4,11 +4,14 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import polygamma
 
+from .._observations.lattice import Lattice, find_lattice
 from .._typing import Array
 from .arrays import check_option
 
 RESAMPLINGS = ("jackknife", "bootstrap", "runs")
 _NEIGHBOURS = 8
+# On a grid of more than this many points, the neighbours are a block of pixels with this side.
+_MANY_POINTS, _BLOCK_SIDE = 10_000, 5
 
 
 def variance_factor(resampling: str, J: int) -> float:
@@ -55,32 +58,47 @@ def shrunk_covariance(U: Array, replicas: Array, resampling: str) -> Array:
     spread[np.ptp(replicas, axis=2) == 0] = 0.0  # the mean of equal numbers can round
     cov = np.einsum("iaj,ibj->iab", spread, spread)
     variances = np.einsum("iaa->ia", cov)
-    std = np.sqrt(np.column_stack([_shrink_variances(U, v, J - 1) for v in variances.T]))
+    lattice = find_lattice(U, np.zeros(len(U), bool)) if U.shape[1] > _MANY_POINTS else None
+    std = np.sqrt(np.column_stack([_shrink_variances(U, lattice, v, J - 1) for v in variances.T]))
     return _shrink_correlations(cov, J - 1) * std[:, :, None] * std[:, None, :]
 
 
-def _shrink_variances(U: Array, variances: Array, dof: int) -> Array:
+def _shrink_variances(U: Array, lattice: Lattice | None, variances: Array, dof: int) -> Array:
     """Return the empirical Bayes variances, under a scaled inverse-χ² prior about a local trend."""
     noisy = variances > 0
-    own, points = variances[noisy], U.T[noisy]
+    own = variances[noisy]
     if len(own) <= _NEIGHBOURS + 1:
         return variances
-    # The kernel falls to zero at the last neighbour, so that ties in distance do not matter.
-    distance, nearest = KDTree(points).query(points, k=min(2 * _NEIGHBOURS + 1, len(own)))
-    kernel = 1 + 1e-9 - (distance / np.maximum(distance[:, -1:], 1e-12)) ** 2
-    kernel[nearest == np.arange(len(own))[:, None]] = 0.0
-    kernel /= kernel.sum(axis=1, keepdims=True)
-    trend = np.exp(np.sum(kernel * np.log(own)[nearest], axis=1))
+    trend = np.exp(_logs_on_grid(lattice, variances) if lattice else _logs_nearby(U.T[noisy], own))
     # The log of a χ² variable has variance ψ'(dof / 2), which is near 2 / dof + 2 / dof².
     excess = max(np.var(np.log(own / trend)) - polygamma(1, dof / 2), 1e-3)
     prior_dof = max((1 + np.sqrt(1 + 2 * excess)) / excess, 5 - dof)
     level = 1.0
     for _ in range(50):  # the fixed point at which own / shrunk averages 1, as χ²/dof must
         shrunk = (prior_dof * level * trend + dof * own) / (prior_dof + dof)
-        level *= np.mean(own / shrunk)
+        level *= (change := np.mean(own / shrunk))
+        if abs(change - 1) < 1e-9:
+            break
     result = variances.copy()
     result[noisy] = shrunk
     return result
+
+
+def _logs_nearby(points: Array, variances: Array) -> Array:
+    """Return the mean log variance of the neighbours of (n, D) points."""
+    # The kernel falls to zero at the last neighbour, so that ties in distance do not matter.
+    distance, nearest = KDTree(points).query(points, k=min(2 * _NEIGHBOURS + 1, len(points)))
+    kernel = 1 + 1e-9 - (distance / np.maximum(distance[:, -1:], 1e-12)) ** 2
+    kernel[nearest == np.arange(len(points))[:, None]] = 0.0
+    return np.sum(kernel * np.log(variances)[nearest], axis=1) / kernel.sum(axis=1)
+
+
+def _logs_on_grid(lattice: Lattice, variances: Array) -> Array:
+    """Return the same among the pixels of a grid, at those whose variance is above 0."""
+    noisy = variances > 0
+    logs = np.log(np.where(noisy, variances, 1.0))
+    total, count = (lattice.local_sums(x, _BLOCK_SIDE) - x for x in (logs, noisy))
+    return np.where(count > 0, total / np.maximum(count, 1), logs)[noisy]
 
 
 def _shrink_correlations(cov: Array, dof: int) -> Array:

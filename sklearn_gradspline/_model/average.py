@@ -61,20 +61,15 @@ def average(candidates: Candidates, data: Measurements, obs: Observations, setup
     members = [replace(each, fit=each.fit.finished()) for _, each in candidates.weighted]
     best, fits = members[0], [each.fit for each in members]
     space = reduce(lambda a, b: a if a is b else a.joined(b), [fit.space for fit in fits])
-    coefs = np.column_stack([space.embed(fit.space, fit.coef) for fit in fits])
     sources = [_own_uncertainty(each, obs) for each in members]
 
     # This mean has the least expected error, in units of each candidate's own error bar.
     shares = probabilities.copy()
     if len(fits) > 1 and best.fit.has_full_likelihood:
         shares /= [typical_variance(own, obs) for own in sources]
-    shares /= shares.sum()
-    coef = coefs @ shares
+    coef, systematic = _mean_and_spread(fits, space, shares / shares.sum(), probabilities)
 
     statistical: list[Uncertainty] = []
-    systematic: list[Uncertainty] = []
-    if len(fits) > 1:
-        systematic.append(LowRank(space, (coefs - coef[:, None]) * np.sqrt(probabilities)))
     for probability, fit, own in zip(probabilities, fits, sources, strict=True):
         statistical += [each if probability == 1 else each.scaled(probability) for each in own]
         places = (position_uncertainty(fit.space, fit.coef, kink) for kink in fit.kinks)
@@ -114,6 +109,17 @@ def average(candidates: Candidates, data: Measurements, obs: Observations, setup
         pieces=pieces,
         mismatch=mismatch,
     )
+
+
+def _mean_and_spread(
+    fits: list[Fit], space: Space, shares: Array, probabilities: Array
+) -> tuple[Array, list[Uncertainty]]:
+    """Return the mean of the fits by their shares, and their spread about it if they differ."""
+    if all(fit.coef is fits[0].coef for fit in fits):
+        return space.embed(fits[0].space, fits[0].coef), []
+    coefs = np.column_stack([space.embed(fit.space, fit.coef) for fit in fits])
+    coef = coefs @ shares
+    return coef, [LowRank(space, (coefs - coef[:, None]) * np.sqrt(probabilities))]
 
 
 def _own_uncertainty(candidate: Candidate, obs: Observations) -> list[Uncertainty]:

@@ -21,13 +21,15 @@ def reported_dispersions(fit: Fit, noise: NoiseModel, obs: Observations) -> Arra
 def chi2_and_dof(fit: Fit, noise: NoiseModel, obs: Observations) -> tuple[float, float]:
     """Return χ² of what was kept, by the errors as given or else as estimated, and its dof."""
     channels, rows = noise.outliers.left_out(obs)
-    residuals = fit.fitted - obs.targets
-    residuals[channels, rows] = 0.0
+    fitted = fit.fitted
+    if len(rows):
+        fitted = fitted.copy()
+        fitted[channels, rows] = obs.targets[channels, rows]
     chi2 = 0.0
     dispersions = reported_dispersions(fit, noise, obs)
     for given, used, phi in zip(obs.groups, fit.obs.groups, dispersions, strict=True):
-        estimated = given.level in ("unknown", "exact")
-        chi2 += used.chi2(residuals) / phi if estimated else given.chi2(residuals)
+        group, scale = (used, 1 / phi) if given.level in ("unknown", "exact") else (given, 1.0)
+        chi2 += scale * group.chi2_between(fitted, obs.targets)
     left_out = np.count_nonzero(obs.precisions(rows)[channels, range(len(rows))])
     return chi2, obs.count - left_out - fit.edf
 

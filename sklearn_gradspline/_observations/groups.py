@@ -17,6 +17,9 @@ from .._typing import Array, Index
 #: placeholder; "exact", that it should be zero.
 Level = Literal["stated", "at least", "relative", "unknown", "exact"]
 
+# The residuals of so many points stay in the cache.
+_ROWS_AT_ONCE = 2**15
+
 
 @dataclass(frozen=True, eq=False)
 class Group:
@@ -79,6 +82,15 @@ class Group:
         if self.weights.ndim == 2:
             return float(np.einsum("ia,ai,ai->", self.weights, own, own))
         return max(float(np.vdot(own, self.weigh(own))), 0.0)
+
+    def chi2_between(self, fitted: Array, targets: Array) -> float:
+        """Return `chi2` of the difference of two (channels, n) arrays, without a large copy."""
+        n, total = targets.shape[1], 0.0
+        step = n if self.dense else _ROWS_AT_ONCE
+        for rows in (slice(begin, begin + step) for begin in range(0, n, step)):
+            part = replace(self, weights=self.weights[rows])
+            total += part.chi2(fitted[:, rows] - targets[:, rows])
+        return total
 
     def root(self) -> "Group":
         """Return the group whose weights R satisfy R Rᵀ = W."""

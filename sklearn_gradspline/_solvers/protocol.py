@@ -145,7 +145,7 @@ class Fit(ABC):
         """Return the variance of the noise that the residuals show, over that of the main group."""
         group = self.obs.main_group
         dof = max(group.count * (1 - self.edf / self.obs.count), 1.0)
-        return group.chi2(self.fitted - self.obs.targets) / dof
+        return group.chi2_between(self.fitted, self.obs.targets) / dof
 
     @cached_property
     def periodogram(self) -> Periodogram | None:

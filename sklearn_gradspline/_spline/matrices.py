@@ -8,17 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from .._typing import Array, Index
+from .band_blocks import BandBlocks
 
-#: A dense array or a sparse one, whichever is faster.
+#: A dense array, a sparse one or `BandBlocks`, whichever is faster.
 Matrix = Any
 
 # Up to this many entries, zeros included, a dense matrix is faster to build and to apply.
 _SMALL = 2**15
 # BLAS multiplies about this many times faster than a sparse product does.
 _BLAS_ADVANTAGE = 12
-# A tensor of this many entries is multiplied by a band in dense blocks of so many rows, if those
-# hold at most this many times the band's entries. That also saves transposing the tensor.
-_LARGE, _BLOCK_ROWS, _BAND_ADVANTAGE = 2**16, 32, 40
+# With this many entries in a tensor, it pays to cut a band matrix into blocks for one product.
+_LARGE = 2**16
 
 
 def sums_by_place(places: Index, values: Array, count: int = 0) -> Array:
@@ -73,11 +73,18 @@ def stacked_rows(blocks: Iterable[tuple[Array, Index]]) -> tuple[Array, Index]:
     return values, columns
 
 
+def for_images(matrix: sparse.sparray) -> Matrix:
+    """Return a sparse matrix in the form in which `along` applies it fastest, time after time."""
+    return BandBlocks.of(matrix) or matrix
+
+
 def along(matrix: Matrix, tensor: Array, axis: int) -> Array:
     """Multiply one dimension of a tensor by a dense or sparse matrix."""
+    if isinstance(matrix, BandBlocks):
+        return matrix.along(tensor, axis)
     if not isinstance(matrix, np.ndarray):
-        if tensor.size >= _LARGE and (blocks := _band_blocks(matrix)) is not None:
-            return _along_band(*blocks, tensor, axis)
+        if tensor.size >= _LARGE and (blocks := BandBlocks.of(matrix)) is not None:
+            return blocks.along(tensor, axis)
         if prod(matrix.shape) > min(_BLAS_ADVANTAGE * matrix.nnz, tensor.size):
             moved = tensor.swapaxes(0, axis)
             product = matrix @ moved.reshape(len(moved), -1)
@@ -89,38 +96,6 @@ def along(matrix: Matrix, tensor: Array, axis: int) -> Array:
     if prod(after) == 1:
         return (tensor.reshape(prod(before), -1) @ matrix.T).reshape(*before, -1, *after)
     return (matrix @ tensor.reshape(prod(before), -1, prod(after))).reshape(*before, -1, *after)
-
-
-def _band_blocks(matrix: sparse.sparray) -> tuple[Array, Index] | None:
-    """Cut a band matrix into dense blocks of rows, or return None if it is no narrow band.
-
-    The results are the (rows, width) entries, and the column at which each block of them begins.
-    """
-    entries = sparse.coo_array(matrix)
-    block, (m, n) = entries.row // _BLOCK_ROWS, matrix.shape
-    firsts = np.full(-(-m // _BLOCK_ROWS), n - 1)
-    np.minimum.at(firsts, block, entries.col)
-    width = int(np.max(entries.col - firsts[block], initial=0)) + 1
-    if m * width > _BAND_ADVANTAGE * entries.nnz:
-        return None
-    firsts = np.minimum(firsts, n - width)
-    places = entries.row.astype(np.intp) * width + entries.col - firsts[block]
-    return sums_by_place(places, entries.data, m * width).reshape(m, width), firsts
-
-
-def _along_band(entries: Array, firsts: Index, tensor: Array, axis: int) -> Array:
-    """Multiply one dimension of a tensor by `_band_blocks`."""
-    before, after = tensor.shape[:axis], tensor.shape[axis + 1 :]
-    source = tensor.reshape(prod(before), -1, prod(after))
-    result = np.empty((len(source), len(entries), source.shape[2]))
-    for k, first in enumerate(firsts):
-        rows = slice(k * _BLOCK_ROWS, (k + 1) * _BLOCK_ROWS)
-        part = source[:, first : first + entries.shape[1]]
-        if prod(after) == 1:
-            np.matmul(part[..., 0], entries[rows].T, out=result[:, rows, 0])
-        else:
-            np.matmul(entries[rows], part, out=result[:, rows])
-    return result.reshape(*before, -1, *after)
 
 
 def along_each(matrices: Iterable[Matrix], tensor: Array) -> Array:

@@ -21,6 +21,7 @@ from ..._runtime.threads import one_blas_thread
 from ..._spline.matrices import along
 from ..._spline.space import Space
 from ..._typing import Array, Mask
+from ..conjugate_gradients import conjugate_gradients
 from ..protocol import Refits
 from .assembly import Assembler, normals, weighted_sum
 from .moved_nodes import all_nodes, embeddings, moved_nodes
@@ -91,10 +92,12 @@ def _together(solution: Solution, d: int) -> tuple[Space, Array, Mask]:
     fitted = along(maps.original, solution.coef.reshape(space.shape), d).reshape(-1, 1)
     start = to_fine(np.repeat(solution.coef[:, None], maps.count, axis=1))
     times_gram, unexplained = _fine_equations(solution, fine)
-    steps, converged = _conjugate_gradients(
+    steps, converged = conjugate_gradients(
         lambda columns: from_fine(times_gram(to_fine(columns))),
         from_fine(unexplained[:, None] - times_gram(start - fitted)),
         solution.factor.solve,
+        _MOST_STEPS,
+        relative=_TOLERANCE,
     )
     return fine, start + to_fine(steps), converged
 
@@ -115,30 +118,3 @@ def _fine_equations(solution: Solution, fine: Space) -> tuple[Callable[[Array], 
         return lambda columns: pull(design @ columns), pull(unexplained)[:, 0]
     gram, rhs = weighted_sum(normals(replace(obs, targets=unexplained), fine), scales)
     return fine.matrix_of(gram).dot, rhs
-
-
-def _conjugate_gradients(
-    multiply: Callable[[Array], Array], residuals: Array, precondition: Callable[[Array], Array]
-) -> tuple[Array, Mask]:
-    """Solve one system for each column at once, and mark those that have converged.
-
-    SciPy's `cg` takes one column at a time, which would leave BLAS idle.
-    """
-    solutions, directions = np.zeros(residuals.shape), precondition(residuals)
-    norms = np.einsum("ij,ij->j", residuals, directions)
-    # A node whose move changes nothing starts at its solution, up to rounding.
-    enough = _TOLERANCE**2 * np.maximum(norms, 1e-6 * norms.max())
-    for _ in range(_MOST_STEPS):
-        if not (active := norms > enough).any():
-            break
-        products = multiply(directions)
-        curvatures = np.einsum("ij,ij->j", directions, products)
-        lengths = np.divide(
-            norms, curvatures, np.zeros(len(norms)), where=active & (curvatures > 0)
-        )
-        solutions += lengths * directions
-        residuals = residuals - lengths * products
-        preconditioned = precondition(residuals)
-        old, norms = norms, np.einsum("ij,ij->j", residuals, preconditioned)
-        directions = preconditioned + norms / np.maximum(old, 1e-300) * directions
-    return solutions, norms <= enough

@@ -73,6 +73,8 @@ class GridFit(Fit):
     obs: Observations
     plan: Plan
     grid: LeastSquares
+    #: A fit of the same slopes with the same weights, whose surface this one shares.
+    twin: "GridFit | None" = None
 
     def __post_init__(self) -> None:
         self.space = self.grid.pixels.space
@@ -164,6 +166,8 @@ class GridFit(Fit):
     @cached_property
     def coef(self) -> Array:
         """The spline through the heights."""
+        if self.twin is not None:
+            return self.twin.coef
         return self._spline(self.known.heights if self.known else self.smoothed.heights())
 
     def _spline(self, heights: Array) -> Array:
@@ -193,6 +197,8 @@ class GridFit(Fit):
     @cached_property
     def fitted(self) -> Array:
         """The slopes of the spline at the rows, and its heights where those were measured."""
+        if self.twin is not None:
+            return self.twin.fitted
         result = np.zeros(self.obs.targets.shape)
         for d, image in enumerate(self.grid.slopes_of(self.space, self.coef)):
             result[d] = self.lattice.at_rows(image)
@@ -236,9 +242,9 @@ class GridFit(Fit):
     def reweighted(self, obs: Observations) -> "GridFit":
         """Solve again."""
         if obs.weighs_like(self.obs):
-            return replace(self, obs=obs)
+            return GridFit(obs, self.plan, self.grid, twin=self)
         grid = _least_squares(obs, Image.of(obs), self.grid.steps.stencil)
-        return replace(self, obs=obs, grid=grid.with_edges(self.grid) if self.grid.sharp else grid)
+        return GridFit(obs, self.plan, grid.with_edges(self.grid) if self.grid.sharp else grid)
 
     def finished(self) -> Fit:
         """Return a fit on a few nodes if those miss nothing, or else tie any known heights in."""
@@ -259,7 +265,8 @@ class GridFit(Fit):
 
     def _responses(self, changes: Array) -> Iterator[Array]:
         """Yield the changes of the smoothed heights, for (D, n, J) changes of the slopes."""
-        frames = (slope_images(self.lattice, frame) for frame in np.moveaxis(changes, 2, 0))
+        by_frame = np.ascontiguousarray(np.moveaxis(changes, 2, 0))
+        frames = (slope_images(self.lattice, frame) for frame in by_frame)
         return map(self.smoothed.heights, self.smoothed.grid.waves_for(frames))
 
     def respond(self, changes: Array) -> Array:

@@ -3,7 +3,6 @@
 from itertools import product
 
 import numpy as np
-from scipy import ndimage
 
 from ..._typing import Array, Mask
 from .image import Image
@@ -20,7 +19,10 @@ def continued(image: Image, heights: Array, fixed: Mask) -> Array:
     """
     result, settled = heights.copy(), fixed.copy()
     slopes = [slope.copy() for slope in image.slopes]
-    front = np.argwhere(ndimage.maximum_filter(settled, 3, mode="wrap") & ~settled)
+    beside = settled
+    for d in range(settled.ndim):
+        beside = beside | np.roll(beside, 1, d) | np.roll(beside, -1, d)
+    front = np.argwhere(beside & ~settled)
     shifts = np.array(list(product((-1, 0, 1), repeat=result.ndim)))
     for _ in range(_LAYERS):
         around = front[:, None] + shifts

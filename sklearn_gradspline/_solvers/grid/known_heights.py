@@ -9,7 +9,7 @@ which is what least squares on the slopes and the heights together would add.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import ndimage
@@ -32,6 +32,8 @@ _EXACT = 1e-6
 _SLACK = {"unknown": 2.0, "at least": 4.0, "exact": 25.0}
 # Beside cliffs, the slopes may leave the heights wrong by this share of their standard deviation.
 _BESIDE_CLIFFS = 0.1
+# Up to this many known heights are solved for directly. Each needs two images of memory.
+_FEW = 8
 # Known heights fix a tilt if their standard deviation in every direction is this share of the box.
 _FIXES_TILT = 0.15
 # A step from the last slope to a known height beyond it has this share of the usual weight.
@@ -129,6 +131,7 @@ class KnownHeights:
         grid = self.smoothed.grid
         weights = grid.steps.weight_images(grid.image.periodic)
         weights = [w / self.smoothed.levels[0] for w in weights]
+        equal = grid.steps.usual / self.smoothed.levels[0] if grid.steps.even else None
         ties = np.zeros(grid.image.shape)
         ties.flat[self.places] = self.precisions
         linked = linked_pixels(weights)
@@ -137,7 +140,7 @@ class KnownHeights:
                 rim = (outside & ahead(linked, d)) | (linked & ahead(outside, d))
                 rim[last(d)] &= grid.image.sites[d].periodic
                 w[rim] = _BEYOND_THE_RIM * np.median(w[w > 0])
-        return Ties(self.places, self.precisions, Poisson(grid.pixels, weights, ties))
+        return Ties(self.places, self.precisions, Poisson(grid.pixels, weights, ties), equal)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +150,12 @@ class Ties:
     places: Index
     precisions: Array
     equations: Poisson
+    equal_weights: Array | None  #: (D,), if all steps along an axis weigh alike.
 
     def correction(self, residuals: Array) -> Array:
         """Return the image δ, for the known heights less those of the slopes' fit."""
+        if self.equal_weights is not None and len(self.places) <= _FEW:
+            return self._by_kriging(residuals, self.equal_weights)
         shape = self.equations.pixels.shape
         pulls, guess = np.zeros((2, *shape))
         pulls.flat[self.places] = self.precisions * residuals
@@ -161,6 +167,25 @@ class Ties:
         change = self.equations.solve(pulls, filled_in(guess, held))
         linked = linked_pixels(self.equations.weights) | held
         return change if linked.all() else filled_in(change, linked)
+
+    def _by_kriging(self, residuals: Array, weights: Array) -> Array:
+        """Return δ as a constant plus one Green's function of the Laplacian for each known height."""
+        pixels, count = self.equations.pixels, len(self.places)
+        per_axis = zip(pixels.lines, np.unravel_index(self.places, pixels.shape), strict=True)
+        factors = [
+            line.waves(1.0 * (i[:, None] == np.arange(line.sites.count)), 1) for line, i in per_axis
+        ]
+        spikes = np.array(
+            [reduce(np.multiply.outer, own).ravel() for own in zip(*factors, strict=True)]
+        )
+        greens = spikes / pixels.laplacian(weights).ravel()
+        system = np.pad(
+            greens @ spikes.T + np.diag(1 / self.precisions), (0, 1), constant_values=1.0
+        )
+        system[count, count] = 0.0
+        solution = np.linalg.solve(system, np.r_[residuals, 0.0])
+        waves = (solution[:count] @ greens).reshape(pixels.shape)
+        return pixels.waves(waves, back=True) + solution[count]
 
     def condition(self, short: Waves, long: LongWaves) -> tuple[Waves, LongWaves]:
         """Return what the known heights leave of the short and the long waves of the error.

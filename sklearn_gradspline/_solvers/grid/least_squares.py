@@ -30,9 +30,17 @@ _RINGING = 9
 class Heights:
     """The least-squares heights, continued smoothly into the gaps."""
 
+    pixels: Pixels
     waves: Array
-    image: Array  #: The same at the pixels.
     converged: bool = True
+    at_pixels: Array | None = None  #: The image, if it was worked out on the way.
+
+    @property
+    def image(self) -> Array:
+        """The heights at the pixels."""
+        return (
+            self.pixels.waves(self.waves, back=True) if self.at_pixels is None else self.at_pixels
+        )
 
 
 @dataclass(eq=False)
@@ -100,11 +108,10 @@ class LeastSquares:
     def heights(self) -> Heights:
         """The least-squares heights."""
         if self.steps.even:
-            waves = self._waves_for_equal_weights(self.steps.rises)
-            return Heights(waves, self.pixels.waves(waves, back=True))
+            return Heights(self.pixels, self._waves_for_equal_weights(self.steps.rises))
         equations = self.equations()
         image = self._heights_for(self.image, self.steps.rises, equations)
-        return Heights(self.pixels.waves(image), image, equations.converged)
+        return Heights(self.pixels, self.pixels.waves(image), equations.converged, image)
 
     def waves_for(self, frames: Iterable[list[Array]]) -> Iterator[Array]:
         """Yield the waves of the heights that other images of slopes give under these weights."""

@@ -8,7 +8,7 @@ from scipy import fft, linalg, sparse
 from ..._observations.lattice import Sites
 from ..._spline.axis import Axis
 from ..._spline.kind import AxisKind
-from ..._spline.matrices import along, along_each
+from ..._spline.matrices import Matrix, along, along_each, for_images
 from ..._spline.space import Space
 from ..._typing import Array
 
@@ -74,7 +74,7 @@ class Line:
         return along(self._inverse, values, axis)
 
     @cached_property
-    def _inverse(self) -> sparse.coo_array:
+    def _inverse(self) -> Matrix:
         """The band of the interpolation matrix's inverse, outside which its entries are rounding.
 
         Columns that lie further apart than the band is wide are solved for together.
@@ -85,7 +85,8 @@ class Line:
         rows, shifts = np.indices((n, period))
         columns = rows + shifts - _INVERSE_BANDS
         rows, columns = (x[(columns >= 0) & (columns < n)] for x in (rows, columns))
-        return sparse.coo_array((solved[rows, columns % period], (rows, columns)), shape=(n, n))
+        entries = solved[rows, columns % period]
+        return for_images(sparse.coo_array((entries, (rows, columns)), shape=(n, n)))
 
     @cached_property
     def _bands(self) -> list[Array]:

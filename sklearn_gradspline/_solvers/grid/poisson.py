@@ -19,10 +19,11 @@ from math import prod
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from ..._runtime.limits import fits_in_memory
 from ..._typing import Array, Index
+from ..conjugate_gradients import conjugate_gradients
 from .pixels import Pixels
 from .steps import filled_in, last, usual_weights
 
@@ -32,9 +33,10 @@ _QUICK_ITERATIONS, _MOST_ITERATIONS = 60, 1500
 # Weights slow the iteration if their 98th percentile is this many times their 2nd. Those are taken
 # from every so many steps.
 _VARIED, _STRIDE = 8.0, 7
-# The iteration stops at the smallest residual that a change of χ² by this much can leave,
-_TOLERANCE = 1.0
-# or at this share of the right-hand side, which is rounding.
+# The iteration stops once the error that it seems to leave is this many standard deviations. Behind
+# a slit in a mask, the true one can be several times that.
+_TOLERANCE = 0.05
+# It also stops at this share of the heights, which is rounding.
 _ROUNDING = 1e-11
 # A factorisation holds about this many numbers for each pixel of a plane.
 _FACTOR_FLOATS = 250
@@ -138,11 +140,15 @@ class Poisson:
 
     def _iterate(self, rhs: Array, start: Array, steps: int) -> tuple[Array, bool]:
         """Take steps of conjugate gradients, and return whether those were too few."""
-        inverse = LinearOperator(self.matrix.shape, self._precondition, dtype=float)
-        enough = _TOLERANCE * np.sqrt(self._least)
-        limits = {"atol": enough, "rtol": _ROUNDING, "maxiter": steps}
-        heights, failed = cg(self.matrix, rhs, start, M=inverse, **limits)
-        return heights, bool(failed)
+        change, converged = conjugate_gradients(
+            lambda column: (self.matrix @ column[:, 0])[:, None],
+            (rhs - self.matrix @ start)[:, None],
+            lambda column: self._precondition(column[:, 0])[:, None],
+            steps,
+            relative=_ROUNDING,
+            absolute=_TOLERANCE + _ROUNDING * float(abs(rhs @ start)) ** 0.5,
+        )
+        return start + change[:, 0], not converged[0]
 
     @cached_property
     def _usual(self) -> Array:

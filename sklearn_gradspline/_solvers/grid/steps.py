@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..._spline.matrices import Matrix, along, along_each, quick_rows, rows_matrix
+from ..._spline.matrices import Matrix, along, along_each, for_images, rows_matrix
 from ..._typing import Array, Mask
 from .image import Image
 from .stencils import DERIVATIVE, Stencil
@@ -83,7 +83,8 @@ def make_steps(image: Image, variances: list[Array], stencil: Stencil) -> Steps:
     whole = image.known is None and not any(map(np.ndim, variances))
     for d, (slope, variance) in enumerate(zip(image.slopes, variances, strict=True)):
         if whole and min(image.shape) >= len(stencil.kernel):
-            rises.append(_whole_rises(slope, d, image.sites[d].periodic, stencil))
+            to_rises = _rises_from_slopes(image.shape[d], image.sites[d].periodic, stencil)
+            rises.append(np.ascontiguousarray(along(to_rises, slope, d)))
             weights.append(1 / variance)
             continue
         along_axis = _one_sided_steps if stencil.lean else _centred_steps
@@ -124,9 +125,9 @@ def _centred_steps(image: Image, variance: Array, d: int, stencil: Stencil) -> t
     return ((slope + following) / 2 - stencil.alpha * bend) * linked, linked / variance
 
 
-def _whole_rises(slope: Array, axis: int, periodic: bool, stencil: Stencil) -> Array:
-    """Return the rises along one axis of an image without gaps."""
-    n = slope.shape[axis]
+@lru_cache(maxsize=16)
+def _rises_from_slopes(n: int, periodic: bool, stencil: Stencil) -> Matrix:
+    """Return the map from the slopes to the rises along a line of n pixels without gaps."""
     weights, columns = np.tile(stencil.kernel, (n, 1)), np.arange(n)[:, None] + np.arange(-1, 3)
     if not periodic:
         # The missing slope beyond an end is extrapolated by a parabola through the next three.
@@ -134,7 +135,7 @@ def _whole_rises(slope: Array, axis: int, periodic: bool, stencil: Stencil) -> A
         weights[-2] += weights[-2, 3] * np.array([1, -3, 3, -1])
         weights[-1] = 0.0
     columns = columns % n if periodic else columns.clip(0, n - 1)
-    return np.ascontiguousarray(along(rows_matrix(weights, columns, n), slope, axis))
+    return for_images(rows_matrix(weights, columns, n))
 
 
 def filled_in(values: Array, known: Mask) -> Array:
@@ -154,13 +155,13 @@ def filled_in(values: Array, known: Mask) -> Array:
 def _upsampling(count: int) -> Matrix:
     """Return the map from pairs of pixels to the mean over each pixel and its two neighbours."""
     pairs = (np.arange(count)[:, None] + np.arange(-1, 2)).clip(0, count - 1) // 2
-    return quick_rows(np.full(pairs.shape, 1 / 3), pairs, (count + 1) // 2)
+    return for_images(rows_matrix(np.full(pairs.shape, 1 / 3), pairs, (count + 1) // 2))
 
 
 @lru_cache(maxsize=64)
 def _summing(count: int, side: int) -> Matrix:
     block = np.arange(count)[:, None] // side
-    return quick_rows(np.ones(block.shape), block, block[-1, 0] + 1).T
+    return for_images(rows_matrix(np.ones(block.shape), block, block[-1, 0] + 1).T)
 
 
 def block_sums(image: Array, sides: list[int]) -> Array:
