@@ -1,17 +1,19 @@
-"""Print the table of slope maps: ``python -m benchmarks.grids``."""
+"""Print the tables of slope maps: ``python -m benchmarks.grids``."""
 
 import json
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 from matplotlib.cbook import get_sample_data
 from scipy import ndimage
 
 from sklearn_gradspline import GradientSplineRegressor, integrate_grid
-from sklearn_gradspline.exceptions import NoiseWarning
+from sklearn_gradspline.exceptions import GradSplineWarning
 from tests import hard, real_data
+from tests.objects import solid
 
 from .large import peak_bytes
 from .speed import timed
@@ -72,6 +74,45 @@ def maps():
     compare("Ramp with sheer sides, 128²", *hard.cliff(128), 1e-4, np.ones((128, 128), bool))
 
 
+def objects():
+    head("Solid objects", "RMS over Southwell's", "Worse in", "Time over Southwell's", "Seconds")
+    for side, count in ((160, 40), (400, 6)):
+        errors, times = np.zeros((2, count, 2))
+        for seed in range(count):
+            height, slopes, mask = solid(seed, side)
+            ours = timed(partial(integrate_grid, slopes, mask=mask), 1)
+            theirs = timed(partial(hard.southwell, slopes, mask), 1)
+            errors[seed] = np.std(ours[1][mask] - height[mask]), np.std(theirs[1] - height[mask])
+            times[seed] = ours[0], theirs[0]
+        ratios, (ours, theirs) = errors[:, 0] / errors[:, 1], times.mean(axis=0)
+        spread = f"{np.median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
+        worse = f"{np.sum(ratios > 1)} of {count}"
+        row(f"In a frame of {side}²", spread, worse, f"{ours / theirs:.1f}", f"{ours:.2f}")
+
+
+def extras():
+    head("On a wavefront of 512²", "Seconds", "Over the plain map")
+    rng = np.random.default_rng(0)
+    height, exact = hard.wavefront(rng, 512)
+    X = np.indices(height.shape).reshape(2, -1).T * 1.0
+    frames = rng.normal(exact.reshape(2, -1).T[..., None], 0.3 * np.sqrt(20), (len(X), 2, 20))
+    probes = np.isin(np.arange(len(X)), [500, 130_000, 250_011])
+    border = np.any(X % 511 == 0, axis=1)
+    cases = {
+        "Slopes alone": {},
+        "Three known heights": {"values": np.where(probes, height.ravel(), np.nan), "value_var": 0},
+        "A fixed border": {"values": np.where(border, height.ravel(), np.nan), "value_var": 0},
+        "Twenty frames": {"replicas": frames},
+        "The same, without stated errors": {"replicas": frames, "sample_cov": None},
+    }
+    fit = partial(
+        GradientSplineRegressor(resampling="runs").fit, X, frames.mean(axis=2), sample_cov=0.09
+    )
+    seconds = {name: timed(partial(fit, **more))[0] for name, more in cases.items()}
+    for name, own in seconds.items():
+        row(name, f"{own:.2f}", f"{own / seconds['Slopes alone']:.1f}")
+
+
 def others():
     head("Work", "Measured")
     if real_data.EABF.is_dir():
@@ -94,9 +135,11 @@ def largest(side):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", NoiseWarning)
+    warnings.simplefilter("ignore", GradSplineWarning)
     if sys.argv[1:]:
         print(json.dumps(largest(int(sys.argv[1]))))
     else:
         others()  # first, since a child starts with its parent's peak memory
         maps()
+        objects()
+        extras()

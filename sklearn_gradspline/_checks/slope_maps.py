@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._observations.lattice import Lattice
+from .._inputs.lattice import Lattice
 from .._observations.observations import Observations
 from .._runtime.findings import Finding, finding
 from .._typing import Array, Mask

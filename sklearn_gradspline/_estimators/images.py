@@ -30,7 +30,7 @@ def check_slopes(grads: Any) -> list[Array]:
 
 
 def padded_differences(grads: Any, stencil: str) -> tuple[Any, str]:
-    """Pad images that are each one pixel short along their own axis, as `numpy.diff` leaves them."""
+    """Pad images that are each one pixel short along their own axis, as from `numpy.diff`."""
     if (
         not hasattr(grads, "__len__")
         or isinstance(grads, np.ndarray)

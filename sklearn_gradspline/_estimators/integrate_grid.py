@@ -118,7 +118,7 @@ def _fit_pixels(
     settings: Settings,
     return_std: bool,
 ) -> list[Array]:
-    """Fit a table of the `filled` pixels. Return the image of the heights, and any of the errors."""
+    """Fit a table of the `filled` pixels. Return the image of heights, and any of errors."""
     cells = np.array(filled.shape) - 1 + rings
     settings = replace(
         settings,
@@ -163,7 +163,7 @@ def _reached(slopes: list[Array], stencil: str, rings: Mask) -> Mask:
 
 
 def _bounding_box(filled: Mask, rings: Mask) -> tuple[slice, ...]:
-    """Return the slices that hold all filled pixels, at least two lines, and the whole of a ring."""
+    """Return slices that hold all filled pixels, at least two lines, and the whole of a ring."""
     box = []
     for d, count in enumerate(filled.shape):
         used = np.flatnonzero(filled.any(axis=tuple(e for e in range(filled.ndim) if e != d)))

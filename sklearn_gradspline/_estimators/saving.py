@@ -21,7 +21,7 @@ from .._typing import State
 from .fitted import SHARED, candidates_table
 from .validation import names_of
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _PROBE_FIELDS = ("directions", "widths", "offsets")
 
@@ -63,12 +63,12 @@ def from_plain(estimator: Any, state: State) -> None:
         )
     if version == 1:
         state = _from_format_1(state)
+    if version <= 4:
+        state = _from_format_4(state)
     if version <= 3:
         state = _from_format_3(state)
     if version <= 2:
         state = _from_format_2(state)
-    if "n_nodes" in state:  # Earlier versions of a regressor lack these parameters.
-        state = {"stencil": "auto", "zeros": "auto"} | state
     if "findings_" in state:
         state["findings_"] = [Finding(*each) for each in state["findings_"]]
     requests = state.pop("requests", {})
@@ -98,6 +98,11 @@ def _probing(state: State | None) -> tuple[Probes, Group] | None:
     )
     channels = tuple(range(probes.n_slopes))
     return probes, Group(slice(0, len(channels)), state["weights"], len(probes), "stated", channels)
+
+
+def _from_format_4(state: State) -> State:
+    """Format 4 had no parameters for slope maps."""
+    return state | {"stencil": "auto", "zeros": "auto"} if "n_nodes" in state else state
 
 
 def _from_format_3(state: State) -> State:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import polygamma
 
-from .._observations.lattice import Lattice, find_lattice
 from .._typing import Array
 from .arrays import check_option
+from .lattice import Lattice, find_lattice
 
 RESAMPLINGS = ("jackknife", "bootstrap", "runs")
 _NEIGHBOURS = 8

@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
+from .._inputs.lattice import Lattice
 from .._inputs.measurements import Measurements
 from .._typing import Array, Mask
-from .lattice import Lattice
 from .observations import Observations
 
 _SIDE = 3  # pixels: a block of exact zeros this wide is no accident

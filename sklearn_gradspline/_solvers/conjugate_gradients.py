@@ -1,7 +1,7 @@
 """Preconditioned conjugate gradients, for several right-hand sides at once.
 
-SciPy's `cg` takes one column at a time, which would leave BLAS idle. It also stops by the plain norm
-of the residual, whereas the norm of the preconditioner measures what is left to gain in χ².
+SciPy's `cg` takes one column at a time, which would leave BLAS idle. It also stops by the plain
+norm of the residual, whereas the norm of the preconditioner measures what is left to gain in χ².
 """
 
 from collections.abc import Callable

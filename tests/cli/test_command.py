@@ -205,6 +205,21 @@ def test_slope_images():
     assert main(["fit", "x.npy", "--out", "out"]) == 2
 
 
+def test_slope_images_with_known_heights_and_a_stencil():
+    height = np.random.default_rng(0).normal(size=(30, 40)).cumsum(axis=0) + 50
+    mask, known = np.ones(height.shape, bool), np.full(height.shape, np.nan)
+    mask[:8, :8], known[[10, 25], [5, 30]] = False, height[[10, 25], [5, 30]]
+    slopes = [np.roll(height, -1, d) - height for d in (0, 1)]
+    for name, array in {"y": slopes[0], "x": slopes[1], "mask": mask, "known": known}.items():
+        np.save(name, array)
+    given = ["fit", "y.npy", "x.npy", "--mask", "mask.npy", "--stencil", "forward", "--out", "out"]
+    assert main([*given, "--values", "known.npy", "--no-report"]) == 0
+    np.testing.assert_allclose(
+        np.load("out/surface.npy"), np.where(mask, height, np.nan), atol=1e-3
+    )
+    assert main([*given, "--values", "mask.npy"]) == 2
+
+
 @pytest.mark.skipif(not Path("/dev/stdin").exists(), reason="needs /dev/stdin")
 def test_a_pipe_in_and_a_reader_that_leaves():
     command = [

@@ -28,10 +28,12 @@ NAMES = ["default", "replicas", "periodic", "dense", "search", "search_replicas"
 NEW_IN_2 = ["kink", "few", "pieces", "grid", "masked_grid", "search_probes"]
 NEW_IN_3 = ["terms", "ridges"]
 NEW_IN_4 = ["path", "idle", "microscale"]
-ALL = NAMES + NEW_IN_2 + NEW_IN_3 + NEW_IN_4
+NEW_IN_5 = ["known_heights"]
+ALL = NAMES + NEW_IN_2 + NEW_IN_3 + NEW_IN_4 + NEW_IN_5
 FIXTURES = [(1, name) for name in NAMES] + [(2, name) for name in NAMES + NEW_IN_2]
 FIXTURES += [(3, name) for name in ["default", "search", "transformed", *NEW_IN_3]]
 FIXTURES += [(4, name) for name in ["default", "search", "transformed", *NEW_IN_4]]
+FIXTURES += [(5, name) for name in ["search", *NEW_IN_5]]
 
 
 def make_newer(name):
@@ -73,6 +75,14 @@ def make_reduced(name):
 
 def make(name):
     """Fit one small model of each kind that the format has to hold."""
+    if name in NEW_IN_5:
+        X, rng = hard.even(16, 2), np.random.default_rng(0)
+        height, slopes = hard.wavefront(rng, 16)
+        values = np.where(np.arange(256) % 100 == 20, height.ravel() / 16, np.nan)
+        model = GradientSplineRegressor(bounds=[(0, 1)] * 2, solver="grid", stencil="derivative")
+        return model.fit(
+            X, rng.normal(slopes, 0.3).reshape(2, -1).T, 0.09, values=values, value_var=1e-4
+        )
     if name in NEW_IN_4:
         return make_reduced(name)
     if name in NEW_IN_3:

@@ -134,6 +134,6 @@ def _binned(grid: LeastSquares, level: float, plan: Plan, blocks: int) -> Observ
 
 
 def on_all_pixels(blocks: Fit, obs: Observations, plan: Plan) -> Fit:
-    """Fit every observation, such as values that no block holds, on the nodes of the blocks' fit."""
+    """Fit every observation, such as values that no block holds, on the blocks' nodes."""
     space = Space(list(map(Axis, blocks.space.grids, plan.kinds_for(obs))))
     return BandedFit(fit_on_nodes(obs, space, plan.smoothing), plan, growing=False).finished()

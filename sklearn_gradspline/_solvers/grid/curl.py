@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 
-from ..._observations.lattice import Sites
+from ..._inputs.lattice import Sites
 from ..._typing import Array, Mask
 from .image import Image
 from .stencils import Stencil

@@ -5,7 +5,7 @@ from math import prod
 import numpy as np
 
 from ..._inputs.arrays import variances_of
-from ..._observations.lattice import FEWEST_SIDE
+from ..._inputs.lattice import FEWEST_SIDE
 from ..._observations.observations import Observations
 from ..plan import Plan
 from ..protocol import Fit

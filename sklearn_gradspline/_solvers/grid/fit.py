@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..._inputs.domain import ROUNDING
-from ..._observations.lattice import Lattice
+from ..._inputs.lattice import Lattice
 from ..._observations.observations import Observations
 from ..._observations.periodogram import Periodogram
 from ..._runtime.findings import Finding, finding
@@ -285,7 +285,7 @@ class GridFit(Fit):
         return sources + self._errors_of_lines(beyond_replicas)
 
     def _errors_of_lines(self, beyond_replicas: bool) -> list[Uncertainty]:
-        """Return the error from offsets of whole lines, unless replicas or known heights hold it."""
+        """Return the error from offsets of whole lines, unless replicas or values hold it."""
         tilt_is_known = self.known is not None and self.known.span_a_plane
         if beyond_replicas or tilt_is_known:
             return []
@@ -297,9 +297,9 @@ class GridFit(Fit):
         name = self.grid.steps.stencil.name
         if self.plan.stencil == "auto" and name in _STENCIL_MEANINGS:
             message = (
-                f"The slopes add up best as {_STENCIL_MEANINGS[name]}, and were integrated as such. "
-                f"As derivatives they would move the surface by half a pixel. Set stencil={name!r} "
-                "to confirm that, or stencil='derivative' to overrule it."
+                f"The slopes add up best as {_STENCIL_MEANINGS[name]}, and were integrated as "
+                "such. As derivatives they would move the surface by half a pixel. "
+                f"Set stencil={name!r} to confirm that, or stencil='derivative' to overrule it."
             )
             found.insert(0, finding("stencil", message, stencil=name))
         found += [offsets.finding() for offsets in self._line_offsets]

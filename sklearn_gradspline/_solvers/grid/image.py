@@ -6,7 +6,7 @@ from math import prod
 
 import numpy as np
 
-from ..._observations.lattice import Lattice, Sites
+from ..._inputs.lattice import Lattice, Sites
 from ..._observations.observations import Observations
 from ..._observations.precision import typical
 from ..._runtime.limits import require_memory

@@ -28,7 +28,7 @@ from .waves import Waves
 # An exact height counts as having this share of the variance that the slopes leave a height.
 _EXACT = 1e-6
 # By kind of group, the residuals must exceed this many times that variance before any of them is
-# put down to noise of the heights. The errors of the slopes' fit do not average away between pixels.
+# put down to noise of the heights. The errors of the slopes' fit do not average away.
 _SLACK = {"unknown": 2.0, "at least": 4.0, "exact": 25.0}
 # Beside cliffs, the slopes may leave the heights wrong by this share of their standard deviation.
 _BESIDE_CLIFFS = 0.1
@@ -169,7 +169,7 @@ class Ties:
         return change if linked.all() else filled_in(change, linked)
 
     def _by_kriging(self, residuals: Array, weights: Array) -> Array:
-        """Return δ as a constant plus one Green's function of the Laplacian for each known height."""
+        """Return δ as a constant plus the Laplacian's Green's function at each known height."""
         pixels, count = self.equations.pixels, len(self.places)
         per_axis = zip(pixels.lines, np.unravel_index(self.places, pixels.shape), strict=True)
         factors = [

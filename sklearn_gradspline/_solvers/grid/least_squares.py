@@ -189,7 +189,7 @@ class LeastSquares:
         return not exceeds(found, levels, dof).any()
 
     def padding(self, d: int) -> Mask | None:
-        """Mark the slopes along axis d that the stencil cannot use, or return None if it uses all."""
+        """Mark the slopes along axis d that the stencil cannot use, if there are any."""
         stencil = self.steps.stencil
         if not stencil.lean:
             return None if stencil.centred else ~self.image.filled

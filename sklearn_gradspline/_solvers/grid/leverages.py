@@ -58,7 +58,7 @@ class Surroundings:
     def approximation_variances(self, residuals: Array) -> Array:
         """Return what noisier neighbours add, and what the stencil misses where the slopes bend."""
         bends, complete = self._bends(_REACH, self.places)
-        # The second differences that hold the pixel's own slope would make an outlier excuse itself.
+        # Second differences that hold the pixel's own slope would let an outlier excuse itself.
         away = np.abs(np.arange(-_REACH, _REACH + 1)) >= 2
         inner = complete[:, [_REACH - 2, _REACH + 2]].all(axis=(0, 1))
         third, second, largest = _largest_three(np.concatenate(bends[:, away]) ** 2)
@@ -91,7 +91,7 @@ class Surroundings:
 
 
 def _largest_three(values: Array) -> list[Array]:
-    """Return the three largest along the first dimension, in rising order. Sorting is far slower."""
+    """Return the three largest along the first dimension, in rising order. Sorting is slower."""
     top: list[Array] = [np.zeros(values.shape[1:]) for _ in range(3)]
     for value in values:
         for k in (2, 1, 0):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, ndimage, sparse
 from scipy.sparse import csgraph
 
-from ..._observations.lattice import Sites
+from ..._inputs.lattice import Sites
 from ..._spline.axis import Axis
 from ..._spline.functionals import Functional
 from ..._spline.kind import AxisKind

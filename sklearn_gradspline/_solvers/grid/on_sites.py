@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, fields
 from typing import ClassVar, Self
 
-from ..._observations.lattice import Sites
+from ..._inputs.lattice import Sites
 from ..._spline.space import Space
 from ..._typing import State
 from ..uncertainty import Uncertainty

@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 from scipy import fft, linalg, sparse
 
-from ..._observations.lattice import Sites
+from ..._inputs.lattice import Sites
 from ..._spline.axis import Axis
 from ..._spline.kind import AxisKind
 from ..._spline.matrices import Matrix, along, along_each, for_images

@@ -25,6 +25,8 @@ _LONG_BINS = 2
 # Offsets count once the constant waves have this many times the power of the others. Less adds
 # under a tenth to the error.
 _MATTERS = 3.0
+# Offsets below this share of the RMS slope may be the stencil's own error.
+_FINEST = 1e-3
 # The error holds so many cosines of the offsets, on a mesh with so many nodes along each axis.
 _COSINES, _NODES = 12, 49
 
@@ -84,8 +86,12 @@ def line_offsets(grid: LeastSquares) -> list[LineOffsets]:
         constant = float(np.average(own[0], weights=number[0]))
         usual = float(np.average(own[beside], weights=number[beside]))
         dof = spectrum.fill * number[0].sum() / 2
+        # Offsets are white across the lines, whereas a grating's error is at one wavelength.
+        white = np.median(own[0]) > _MATTERS / 2 * usual
+        significant = white and constant > _MATTERS * usual and exceeds(constant, usual, dof)
         # Around a ring an offset is pure curl, which the heights do not follow.
-        if not axis.periodic and constant > _MATTERS * usual and exceeds(constant, usual, dof):
-            weight = grid.steps.usual[d] * axis.count * spectrum.fill
-            found.append(LineOffsets(grid, d, float((constant - usual) / weight)))
+        if significant and not axis.periodic:
+            variance = (constant - usual) / (grid.steps.usual[d] * axis.count * spectrum.fill)
+            if variance > _FINEST**2 * np.mean(grid.image.slopes[d] ** 2):
+                found.append(LineOffsets(grid, d, float(variance)))
     return found

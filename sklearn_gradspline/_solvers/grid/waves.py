@@ -66,7 +66,7 @@ class Waves(OnSites):
         return scale if self.shares_left is None else scale * self.shares_left
 
     def covariance_at(self, distances: Array) -> Array:
-        """Return about the covariance of heights that lie so many pixels apart, at usual weights."""
+        """Approximate the covariance of heights so many pixels apart, at the usual weights."""
         radii = np.sqrt(np.sum(self.pixels.bin_wavenumbers**2, axis=0)).ravel()
         parts = self.pixels.bin_sums(self._variances).ravel() / self.space.size
         return np.exp(-(np.multiply.outer(distances, radii) ** 2) / (2 * len(self.sites))) @ parts
