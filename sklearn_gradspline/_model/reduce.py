@@ -126,7 +126,7 @@ def _replicas(data: Measurements, setup: Setup) -> Reduced:
 
 def _directions(data: Measurements, setup: Setup) -> Reduced | None:
     """Turn slopes along the same D directions at every point into slopes along the axes."""
-    if (turned := along_axes(data)) is None:
+    if (turned := along_axes(data, setup.domain)) is None:
         return None
     assert data.directions is not None
     shares = data.directions[0] ** 2

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._inputs.arrays import variances_of
+from .._inputs.domain import Domain
+from .._inputs.lattice import find_lattice
 from .._inputs.measurements import Measurements
 from .._typing import Array
 
@@ -13,13 +15,17 @@ from .._typing import Array
 _ROUNDING = 1e-9
 # Directions with a larger condition number are too nearly dependent to be inverted.
 _MOST_CONDITION = 1e4
+# A spline may be unable to follow a map of more pixels than this.
+_MANY_PIXELS = 2000
 
 
-def along_axes(data: Measurements) -> Measurements | None:
+def along_axes(data: Measurements, domain: Domain) -> Measurements | None:
     """Return the gradients, if every point has the same D independent directions.
 
-    Directions that mix the axes are undone only if the errors are known and no slope is missing.
-    Otherwise the mixture of their errors could not be worked out.
+    Directions that mix the axes are undone only if no point has some slopes without the others, and
+    the errors are known, since otherwise their mixture could not be worked out. A large map is
+    turned even without errors: only the grid solver can hold it, and its curl shows
+    the noise.
     """
     D = data.X.shape[1]
     if data.directions is None or data.directions.shape[1:] != (D, D):
@@ -32,16 +38,27 @@ def along_axes(data: Measurements) -> Measurements | None:
         return None
     if np.count_nonzero(first) == D:
         return _reordered(data, first)
-    if data.cov is None or np.isnan(data.grads).any():
+    missing = np.isnan(data.grads)
+    if np.any(missing != missing[:, :1]) or (data.correlated_points and missing.any()):
         return None
+    if data.cov is None and not _is_large_map(data, domain):
+        return None
+    cov = data.cov
+    if cov is not None and missing.any():  # Whatever stands for the missing errors must not spread.
+        cov = np.where(missing.reshape(*missing.shape, *[1] * (cov.ndim - 2)), 0.0, cov)
     inverse = np.linalg.inv(first)
     return replace(
         data,
         grads=data.grads @ inverse.T,
-        cov=_mixed_covariance(data.cov, inverse),
+        cov=None if cov is None else _mixed_covariance(cov, inverse),
         replicas=None if data.replicas is None else inverse @ data.replicas,
         directions=None,
     )
+
+
+def _is_large_map(data: Measurements, domain: Domain) -> bool:
+    large = len(data.X) > _MANY_PIXELS
+    return large and find_lattice(domain.to_unit(data.X), domain.periodic) is not None
 
 
 def _reordered(data: Measurements, directions: Array) -> Measurements:

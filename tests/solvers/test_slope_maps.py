@@ -302,3 +302,45 @@ def test_solid_objects_beat_southwell_in_any_frame():
 def test_bad_input(more, message):
     with pytest.raises(ValueError, match=message):
         integrate_grid(rough(0)[1], **more)
+
+
+@pytest.mark.parametrize("cov", [None, 0.01])
+def test_slopes_along_turned_directions_stay_on_the_grid(cov):
+    slopes, turn = np.where(PUPIL, rough(0, 0.1)[1], np.nan), np.array([[0.8, 0.6], [-0.6, 0.8]])
+    turned = fit(np.tensordot(turn, slopes, 1), cov, directions=np.tile(turn, (len(X), 1, 1)))
+    assert turned.solver_ == "grid"
+    inside = X[PUPIL.ravel()]
+    assert_close(turned.predict(inside, True), fit(slopes, cov).predict(inside, True), 1e-6)
+
+
+@pytest.mark.parametrize("stencil", ["forward", "backward", "fried"])
+def test_a_padding_of_zeros_tells_the_stencil_of_a_noisy_map(stencil):
+    exact = differences(hard.hill(SIDE)[0], stencil)
+    slopes = np.random.default_rng(0).normal(exact, 0.05 * exact.std()) * (exact != 0)
+    assert fit(slopes).findings_[0].data == {"stencil": stencil}
+
+
+def test_flat_ground_and_heights_of_unknown_noise():
+    assert not integrate_grid(np.zeros((2, SIDE, SIDE))).any()
+    height, slopes = rough(0, 0.1)
+    values = np.random.default_rng(0).normal(height, 0.05)
+    assert (
+        covered(
+            pulls(*integrate_grid(slopes, values=values, return_std=True), height, centred=False)
+        )
+        > 0.85
+    )
+
+
+def test_a_known_height_on_each_side_settles_a_cliff():
+    y, x = np.indices(WHOLE.shape) - 31.7
+    room = 15.0**2 - y**2 - x**2
+    on_top = room > 0
+    cap = np.sqrt(np.abs(room) + 9)
+    height = on_top * (cap + 5) + y
+    exact = np.array([1 - on_top * y / cap, -(on_top * x) / cap])
+    slopes = np.random.default_rng(0).normal(exact, 0.01)
+    known = np.isin(np.arange(SIDE**2), [130, 2080]).reshape(WHOLE.shape)
+    tied = integrate_grid(slopes, values=np.where(known, height, np.nan), value_var=0)
+    assert rms(integrate_grid(slopes) - height) > 2
+    assert np.abs(tied - height)[np.abs(room) > 90].max() < 0.2  # apart from the rim itself

@@ -234,7 +234,7 @@ class GridFit(Fit):
         residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
         result[slopes] = self._surroundings(rows).approximation_variances(residuals)
         if self.known:
-            result[-1] = _WITH_CONSTANT * self.known.prediction_variance
+            result[-1] = self.known.allowance(_WITH_CONSTANT)
         return result
 
     # Other fits
@@ -243,7 +243,10 @@ class GridFit(Fit):
         """Solve again."""
         if obs.weighs_like(self.obs):
             return GridFit(obs, self.plan, self.grid, twin=self)
-        grid = _least_squares(obs, Image.of(obs), self.grid.steps.stencil)
+        image = Image.of(obs)
+        if obs.targets is self.obs.targets and (grid := self.grid.rescaled(image)):
+            return GridFit(obs, self.plan, grid)
+        grid = _least_squares(obs, image, self.grid.steps.stencil)
         return GridFit(obs, self.plan, grid.with_edges(self.grid) if self.grid.sharp else grid)
 
     def finished(self) -> Fit:

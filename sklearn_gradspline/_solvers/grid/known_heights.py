@@ -19,6 +19,7 @@ from ..._observations.observations import Observations
 from ..._spline.space import Space
 from ..._typing import Array, Index
 from ..uncertainty import LowRank
+from .edges import sudden_changes
 from .long_waves import LongWaves
 from .poisson import Poisson
 from .smoothed import Smoothed
@@ -27,11 +28,13 @@ from .waves import Waves
 
 # An exact height counts as having this share of the variance that the slopes leave a height.
 _EXACT = 1e-6
+# Heights without stated errors may have this share of it as noise, which no residual would show.
+_UNSEEN = 0.25
 # By kind of group, the residuals must exceed this many times that variance before any of them is
 # put down to noise of the heights. The errors of the slopes' fit do not average away.
 _SLACK = {"unknown": 2.0, "at least": 4.0, "exact": 25.0}
-# Beside cliffs, the slopes may leave the heights wrong by this share of their standard deviation.
-_BESIDE_CLIFFS = 0.1
+# A cliff may hide where the slope jumps by this share of its RMS. It is tuned on simulated objects.
+_CLIFF = 0.3
 # Up to this many known heights are solved for directly. Each needs two images of memory.
 _FEW = 8
 # Known heights fix a tilt if their standard deviation in every direction is this share of the box.
@@ -92,25 +95,33 @@ class KnownHeights:
         """The usual variance of those heights."""
         grid = self.smoothed.grid
         waves = Waves(grid.image.sites, grid.steps.usual, *self.smoothed.error_power())
-        variance = float(waves.covariance_at(np.zeros(1))[0])
-        return variance + grid.sharp * _BESIDE_CLIFFS**2 * float(
-            self.heights[grid.image.filled].var()
-        )
+        return float(waves.covariance_at(np.zeros(1))[0])
+
+    def allowance(self, slack: float) -> float:
+        """Return the squared residual that the slopes' fit may cause: so many times its variance.
+
+        A cliff that no slope shows may be about as high as the whole surface.
+        """
+        grid = self.smoothed.grid
+        of_cliffs = float(self.heights[grid.image.filled].var()) if grid.sharp else 0.0
+        return slack * self.prediction_variance + of_cliffs
 
     @cached_property
     def scales(self) -> Array:
         """The factor on the weights of each of `groups`."""
-        scales, dof = [], max(1 - 1 / len(self.rows), 0.5)
-        for group in self.groups:
-            weights = group.weights[self.rows, 0]
-            slack = _SLACK.get(group.level, np.inf) * self.prediction_variance
-            excess = (
-                np.sum(weights * (self.residuals**2 / dof - min(slack, 1e300 / weights.sum())))
-                / group.count
-            )
-            exact = _EXACT * self.prediction_variance * weights.max()
-            scales.append(1 / max(excess, 1.0 if group.absolute else exact))
-        return np.array(scales)
+        return np.array([1 / self._dispersion(group) for group in self.groups])
+
+    def _dispersion(self, group: Group) -> float:
+        """Return the factor on a group's variances that the residuals call for."""
+        if group.level == "stated":
+            return 1.0
+        weights, count = group.weights[self.rows, 0], len(self.rows)
+        squares = self.residuals**2 * count / max(count - 1, 1)
+        excess = weights @ (squares - self.allowance(_SLACK[group.level])) / group.count
+        share = _UNSEEN if group.level == "unknown" and count > 1 else _EXACT
+        return max(
+            excess, 1.0 if group.absolute else share * self.prediction_variance * weights.max()
+        )
 
     @cached_property
     def precisions(self) -> Array:
@@ -122,7 +133,7 @@ class KnownHeights:
     @property
     def criterion(self) -> float:
         """-2 log of the likelihood of the residuals, without the logs of the given variances."""
-        variances = 1 / self.precisions + _SLACK["at least"] * self.prediction_variance
+        variances = 1 / self.precisions + self.allowance(_SLACK["at least"])
         given = sum(group.weights[self.rows, 0] for group in self.groups)
         return float(np.sum(self.residuals**2 / variances + np.log(variances * given)))
 
@@ -131,6 +142,11 @@ class KnownHeights:
         grid = self.smoothed.grid
         weights = grid.steps.weight_images(grid.image.periodic)
         weights = [w / self.smoothed.levels[0] for w in weights]
+        for d, w in enumerate(weights if grid.sharp else []):
+            # The heights give way wherever a cliff may hide.
+            usual = np.sqrt(sum(np.mean(s[grid.image.filled] ** 2) for s in grid.image.slopes))
+            jumps = sudden_changes(grid.image, grid.steps, d)[1] > _CLIFF * usual
+            w[jumps] = np.minimum(w[jumps], 1 / self.allowance(1.0))
         equal = grid.steps.usual / self.smoothed.levels[0] if grid.steps.even else None
         ties = np.zeros(grid.image.shape)
         ties.flat[self.places] = self.precisions
@@ -200,13 +216,17 @@ class Ties:
         index = np.unravel_index(self.places, shape)
         cells = [i * count // side for i, count, side in zip(index, long.cells, shape, strict=True)]
         cell = np.ravel_multi_index(cells, long.cells)
-        weights = 1 / (1 / self.precisions + np.bincount(cell)[cell] * covariances[0])
+        crowds = np.bincount(cell)[cell]
+        weights = 1 / (1 / self.precisions + crowds * covariances[0])
 
-        variances = np.zeros(shape)
+        # Beside a lone height the long waves are left as uncertain as the short ones, and in a
+        # crowd far less so.
+        variances, unexplained = np.zeros((2, *shape))
         variances.flat[self.places] = 1 / self.precisions
+        unexplained.flat[self.places] = (1 + crowds**-0.5) * covariances[0]
         distance, nearest = ndimage.distance_transform_edt(variances == 0, return_indices=True)
-        whole = variances[tuple(nearest)] + 2 * covariances[0]
-        left = np.sqrt(1 - 2 * np.interp(distance, distances, covariances) / whole)
+        shares = (unexplained / (unexplained + variances + 1e-300))[tuple(nearest)]
+        left = np.sqrt(1 - shares * np.interp(distance, distances, covariances / covariances[0]))
         left = left.astype(np.float32)
         return replace(short, shares_left=left), replace(
             long, ties=(self.places, weights), shares_left=left

@@ -1,12 +1,14 @@
 """Least-squares heights on a grid, and what their residuals say of the noise."""
 
 from collections.abc import Iterable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, sparse
 
+from ..._inputs.domain import ROUNDING
 from ..._spline.matrices import along_each
 from ..._spline.space import Space
 from ..._typing import Array, Mask
@@ -84,6 +86,19 @@ class LeastSquares:
                 break
             fit = replace(fit, steps=cut, jumps=jumps)
         return fit
+
+    def rescaled(self, image: Image) -> "LeastSquares | None":
+        """Return the same solution for the same slopes, if all variances changed by one factor."""
+        pairs = list(zip(image.variances, self.image.variances, strict=True))
+        if any(np.ndim(new) != np.ndim(old) for new, old in pairs):
+            return None
+        ratios = np.concatenate([np.ravel(new / old) for new, old in pairs])
+        if np.ptp(ratios) > ROUNDING * ratios[0]:
+            return None
+        other = copy(self)  # That keeps all that has been worked out.
+        other.image = replace(self.image, variances=image.variances)
+        other.factors = self.factors / ratios[0]
+        return other
 
     @cached_property
     def variances(self) -> list[Array]:
@@ -178,7 +193,7 @@ class LeastSquares:
     @cached_property
     def measured_levels(self) -> Array:
         """The noise in each shell of wavelengths."""
-        return self.spectrum.noise_levels(self.curl_power)[0]
+        return np.maximum(self.spectrum.noise_levels(self.curl_power)[0], ROUNDING)
 
     def explained_by(self, heights: Array, levels: Array) -> bool:
         """Whether other heights differ from these by no more than noise of these levels."""

@@ -29,7 +29,7 @@ _CHANCE = 8.0
 # A curl below this share of the RMS slope is rounding, and tells nothing.
 _ROUNDING = 1e-6
 # Slopes jump to a padding of zeros if the square of that jump is this many times the one before.
-_SUDDEN = 9.0
+_SUDDEN = 2.0
 # The kernel of a step spans this many pixels.
 _SPAN = len(DERIVATIVE.kernel)
 
@@ -63,29 +63,29 @@ def choose_stencil(image: Image) -> Stencil:
 
 
 def _by_padding(image: Image) -> Stencil:
-    """Recognise one-sided differences by the zeros that pad each along its own axis."""
-    for stencil, end, inner in ((FORWARD, -1, -2), (BACKWARD, 0, 1)):
-        padded = []
-        for d, slope in enumerate(image.slopes):
-            others = [other.take(end, d).any() for e, other in enumerate(image.slopes) if e != d]
-            padded.append(
-                not slope.take(end, d).any() and slope.take(inner, d).any() and all(others)
-            )
-        if all(padded) and image.known is None and _drops_to_padding(image, end):
+    """Recognise differences by the zeros that pad each at one end of its own axis."""
+    if image.known is not None or min(image.shape) < _SPAN:
+        return DERIVATIVE
+    D = len(image.shape)
+    for stencil, end in ((FORWARD, -1), (BACKWARD, 0)):
+        per_axis = list(enumerate(image.slopes))
+        zeros = not any(slope.take(end, d).any() for d, slope in per_axis)
+        if not (zeros and any(_drops_to_zero(slope, d, end) for d, slope in per_axis)):
+            continue
+        across = [image.slopes[e].take(end, d).any() for d in range(D) for e in range(D) if e != d]
+        if all(across):
             return stencil
+        if D == 2 and end == -1 and not any(across):
+            return FRIED
     return DERIVATIVE
 
 
-def _drops_to_padding(image: Image, end: int) -> bool:
-    """Return whether the slopes jump to zero at one end, as those at a plane of symmetry do not."""
+def _drops_to_zero(slope: Array, d: int, end: int) -> bool:
+    """Return whether slopes jump to zero at one end only. At a mirror plane they fade instead."""
     inward = 1 if end == 0 else -1
-    for d, slope in enumerate(image.slopes):
-        if slope.shape[d] < _SPAN:
-            return False
-        near, further = (slope.take(end + k * inward, d) for k in (1, 2))
-        if np.mean(near**2) < _SUDDEN * np.mean((further - near) ** 2):
-            return False
-    return True
+    near, further = (slope.take(end + k * inward, d) for k in (1, 2))
+    sudden = np.mean(near**2) > _SUDDEN * np.mean((further - near) ** 2)
+    return bool(sudden and slope.take(-1 - end, d).any())
 
 
 def _parts_of_loops(patch: Image) -> tuple[list[Array], Array]:
