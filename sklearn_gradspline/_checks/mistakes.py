@@ -32,6 +32,8 @@ _ALIKE = 4.0
 _LEAST_FACTOR = 1.25
 # A mistake in the columns leaves at least this share of the slopes' variance in the residuals.
 _UNEXPLAINED = 0.003
+# A map with more effective degrees of freedom than this is far too rough for the trial fits.
+_ROUGH_EDF = 1500
 # The trial fits have this much smoothing, which only keeps them determined.
 _TRIAL_SMOOTHING = 1e-9
 
@@ -42,17 +44,17 @@ def not_a_gradient(
     """Look for a mistake in y, if the fit is `poor`, or leaves edges or large, smooth residuals."""
     long_waves = fit.periodogram.long_waves() if fit.periodogram else 0.0
     suspicious = poor or ((fit.obs.shared or long_waves > CORRELATED) and _leaves_much(fit))
-    misfit = None
+    message, smooth = None, True
     if obs.lattice is not None and len(obs.U) == 2 and data.directions is None:
         spacing = domain.span * [axis.step for axis in obs.lattice.sites]
         troubled = suspicious or fit.kinks or not fit.resolved or fit.obs.targets is not obs.targets
         if troubled and (wrapped := wrapped_slopes(obs, spacing)):
             return wrapped
-        if (suspicious or not fit.resolved) and obs.U.shape[1] > _MOST_POINTS:
-            misfit = curl_misfit(obs, spacing)
-    if suspicious and misfit is None:
-        misfit = _misfit_of_spline(data, domain)
-    message = None if misfit is None else _name_mistake(misfit, domain, names)
+        if (suspicious or not fit.resolved) and (by_curl := curl_misfit(obs, spacing)):
+            message, smooth = _name_mistake(by_curl, domain, names), fit.edf < _ROUGH_EDF
+    # A coarse spline is slower than the curl, but sees through more noise where it can follow.
+    if message is None and suspicious and smooth and (misfit := _misfit_of_spline(data, domain)):
+        message = _name_mistake(misfit, domain, names)
     return [] if message is None else [finding("not_a_gradient", message)]
 
 

@@ -73,7 +73,7 @@ class Lattice:
         """Whether the grid is a strip, with only a few pixels along some axis."""
         return min(self.shape) < FEWEST_SIDE
 
-    def at_rows(self, image: Array) -> Array:
+    def at_rows(self, image: np.ndarray) -> np.ndarray:
         """Return the column of an image."""
         return image.ravel() if self.place is None else image.ravel()[self.place]
 

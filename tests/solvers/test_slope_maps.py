@@ -317,7 +317,7 @@ def test_slopes_along_turned_directions_stay_on_the_grid(cov):
 def test_a_padding_of_zeros_tells_the_stencil_of_a_noisy_map(stencil):
     exact = differences(hard.hill(SIDE)[0], stencil)
     slopes = np.random.default_rng(0).normal(exact, 0.05 * exact.std()) * (exact != 0)
-    assert fit(slopes).findings_[0].data == {"stencil": stencil}
+    assert [each.data for each in fit(slopes).findings_] == [{"stencil": stencil}]
 
 
 def test_flat_ground_and_heights_of_unknown_noise():
@@ -344,3 +344,11 @@ def test_a_known_height_on_each_side_settles_a_cliff():
     tied = integrate_grid(slopes, values=np.where(known, height, np.nan), value_var=0)
     assert rms(integrate_grid(slopes) - height) > 2
     assert np.abs(tied - height)[np.abs(room) > 90].max() < 0.2  # apart from the rim itself
+
+
+def test_outliers_do_not_pass_for_a_stencil():
+    exact = hard.hill(SIDE)[1]
+    for rng in map(np.random.default_rng, range(4)):
+        sizes = 0.02 * exact.std() * np.where(rng.random(WHOLE.shape) < rng.uniform(0, 0.08), 60, 1)
+        slopes = np.where(rng.random(exact.shape) < 0.05, np.nan, rng.normal(exact, sizes))
+        assert "stencil" not in codes(fit(slopes))

@@ -33,6 +33,8 @@ from .stencils import FRIED, STENCILS, Stencil
 # A known height is set against a prediction with this many times the usual variance of a height,
 # since the constant of that prediction is uncertain too.
 _WITH_CONSTANT = 2.0
+# Nothing predicts the slopes that pad a difference, so they may vary by this times the signal.
+_UNKNOWN = 1e6
 _EDGES = (
     "In places the slopes do not add up around a loop, as at a steep rim, a cliff or a crease. "
     "Steps across such edges were trusted less. A jump in height that no slope shows stays unknown."
@@ -233,6 +235,9 @@ class GridFit(Fit):
         slopes, result = self.obs.kinds[0], np.empty((len(self.obs.targets), len(rows)))
         residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
         result[slopes] = self._surroundings(rows).approximation_variances(residuals)
+        for d in range(len(self.obs.U)):
+            if (padding := self.grid.padding(d)) is not None:
+                result[d, self.lattice.at_rows(padding)[rows]] = _UNKNOWN * self.obs.signal
         if self.known:
             result[-1] = self.known.allowance(_WITH_CONSTANT)
         return result

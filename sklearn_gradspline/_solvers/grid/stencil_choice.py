@@ -8,6 +8,7 @@ the shortest waves of a rough surface.
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._spline.matrices import along_each
 from ..._typing import Array
@@ -26,6 +27,8 @@ _STRIDE = 3
 _MOST_SHARE = {CENTRAL: 0.93, FORWARD: 0.8, BACKWARD: 0.8, FRIED: 0.6}
 # By chance, the ratio of two variances may be off by this over the root of the independent loops.
 _CHANCE = 8.0
+# A loop holds an outlier if one of its parts is this many times the usual largest.
+_GROSS = 4.0
 # A curl below this share of the RMS slope is rounding, and tells nothing.
 _ROUNDING = 1e-6
 # Slopes jump to a padding of zeros if the square of that jump is this many times the one before.
@@ -43,14 +46,14 @@ def choose_stencil(image: Image) -> Stencil:
     if min(patch.shape[:2]) <= _SPAN:
         return usual
     parts, shares = _parts_of_loops(patch)
-    loops = np.sum(shares)
     images, earlier = np.stack([*parts, shares]), 0.0
-    for blur in _BLURS:
+    for done, blur in enumerate(_BLURS, 1):
         # Each blur goes on from the last one, whose results lie `_STRIDE` times further apart.
         more = np.sqrt(blur**2 - earlier**2) / (_STRIDE if earlier else 1)
         down, across = (_blurring(count, more) for count in images.shape[1:3])
         images, earlier = along_each([None, down, across], images), blur
         blurred = images[:-1, images[-1] > 0.9]
+        loops = blurred.shape[1] * _STRIDE ** (2 * done)
         chance = _CHANCE * blur / np.sqrt(loops + 1)
         best, least = usual, _curl_variance(blurred, usual, blur)
         for rival in [DERIVATIVE, *rivals]:
@@ -69,15 +72,20 @@ def _by_padding(image: Image) -> Stencil:
     D = len(image.shape)
     for stencil, end in ((FORWARD, -1), (BACKWARD, 0)):
         per_axis = list(enumerate(image.slopes))
-        zeros = not any(slope.take(end, d).any() for d, slope in per_axis)
+        zeros = all(_is_zero(slope.take(end, d)) for d, slope in per_axis)
         if not (zeros and any(_drops_to_zero(slope, d, end) for d, slope in per_axis)):
             continue
-        across = [image.slopes[e].take(end, d).any() for d in range(D) for e in range(D) if e != d]
-        if all(across):
+        across = [_is_zero(s.take(end, d)) for e, s in per_axis for d in range(D) if d != e]
+        if not any(across):
             return stencil
-        if D == 2 and end == -1 and not any(across):
+        if D == 2 and end == -1 and all(across):
             return FRIED
     return DERIVATIVE
+
+
+def _is_zero(line: ArrayLike) -> bool:
+    """Return whether most slopes are exactly 0. A few may have been replaced as outliers."""
+    return bool(np.mean(np.equal(line, 0)) > 0.5)
 
 
 def _drops_to_zero(slope: Array, d: int, end: int) -> bool:
@@ -85,7 +93,7 @@ def _drops_to_zero(slope: Array, d: int, end: int) -> bool:
     inward = 1 if end == 0 else -1
     near, further = (slope.take(end + k * inward, d) for k in (1, 2))
     sudden = np.mean(near**2) > _SUDDEN * np.mean((further - near) ** 2)
-    return bool(sudden and slope.take(-1 - end, d).any())
+    return bool(sudden and not _is_zero(slope.take(-1 - end, d)))
 
 
 def _parts_of_loops(patch: Image) -> tuple[list[Array], Array]:
@@ -110,7 +118,10 @@ def _parts_of_loops(patch: Image) -> tuple[list[Array], Array]:
         * (window(second, 2, k) - window(second, 1, k) - window(first, k, 2) + window(first, k, 1))
         for k in range(_SPAN)
     ]
-    return parts, exists * 1.0
+    # An outlier spoils fewer loops under some stencils than others, so all that it touches go.
+    sizes = np.abs(parts).max(axis=0)
+    exists &= sizes <= _GROSS * robust_spread(sizes)
+    return [part * exists for part in parts], exists * 1.0
 
 
 @lru_cache(maxsize=8)
