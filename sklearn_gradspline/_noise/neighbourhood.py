@@ -14,6 +14,9 @@ _MOST_NEIGHBOURS = 12
 _CLUSTER = 3
 # A neighbour's slope is like a point's own if they differ by less than this share of its residual.
 _ALIKE = 0.25
+# Beyond what noise explains, which is this many variances for each component, the share is smaller.
+# On a steep smooth slope, some neighbours would otherwise match a gross error by chance.
+_CLOSELY_ALIKE, _BY_NOISE = 0.15, 12.0
 # A point with two such neighbours lies on their side of a crease. The lack of fit there is taken
 # to be this many times its residual.
 _FAR_SIDE = 1.5
@@ -46,7 +49,8 @@ def nearby_residuals(
 
     gaps = obs.targets[channels, near] - obs.targets[channels, rows, None]
     own = np.sum(loo.residuals[channels][:, places] ** 2 / noise[..., 0], axis=0)
-    alike = (np.sum(gaps**2 / noise, axis=0) < _ALIKE**2 * own[:, None]) & is_other
+    limits = np.minimum(_ALIKE**2 * own, _CLOSELY_ALIKE**2 * own + _BY_NOISE * len(noise))
+    alike = (np.sum(gaps**2 / noise, axis=0) < limits[:, None]) & is_other
     return np.where(alike.sum(axis=1) >= 2, np.maximum(sizes, _FAR_SIDE * np.sqrt(own)), sizes)
 
 

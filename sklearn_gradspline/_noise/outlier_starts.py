@@ -40,6 +40,8 @@ _SUSPECT_WEIGHT = 1e-3
 # A robust start takes this many rounds of reweighting. In each, a point loses weight once its mean
 # squared residual exceeds this many robust variances. Both are tuned on simulated outliers.
 _ROBUST_ROUNDS, _ROBUST_LIMIT = 3, 5.0
+# A robust start is far smoother than its parent below this share of the degrees of freedom.
+_FAR_SMOOTHER = 0.6
 # Up to this many outliers may be one feature of the surface. They are tried as such if their
 # weights are within a factor of `_ALIKE_WEIGHTS` of the mildest outlier's.
 _FEW_OUTLIERS = 8
@@ -151,7 +153,7 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel", first_fit: Solve) -> Pr
 
     That takes the weight from all the points of a bad patch at once, which mask each other.
     """
-    obs, fit, claim = loo.obs, loo.fit, _other_than(noise)
+    obs, fit, claim, edf = loo.obs, loo.fit, _other_than(noise), loo.fit.edf
     noise = replace(noise, outliers=replace(noise.outliers, started_robustly=True))
     for done in range(_ROBUST_ROUNDS):
         loo = leave_one_out(fit, obs, noise.outliers.rows) if done else loo
@@ -160,7 +162,9 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel", first_fit: Solve) -> Pr
         weights = np.array([_robust_weights(squares[c], loo.known[c]) for c in obs.kinds])
         noise = noise.restarted(noise.outliers.with_weights(loo, weights), keep_variances=True)
         fit = (fit.reweighted if done else first_fit)(noise.weighted(obs))
-    return Proposal("a robust start", noise, fit, claim=claim)
+    # With the same outliers it may still be the better fit, if they have left the other too rough.
+    far_smoother = fit.edf < _FAR_SMOOTHER * edf
+    return Proposal("a robust start", noise, fit, claim=None if far_smoother else claim)
 
 
 def _robust_weights(squares: Array, known: Mask) -> Array:

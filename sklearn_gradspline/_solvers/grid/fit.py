@@ -202,8 +202,9 @@ class GridFit(Fit):
         if self.twin is not None:
             return self.twin.fitted
         result = np.zeros(self.obs.targets.shape)
-        for d, image in enumerate(self.grid.slopes_of(self.space, self.coef)):
-            result[d] = self.lattice.at_rows(image)
+        images = self.grid.slopes_of(self.space, self.coef)
+        for d in range(len(self.obs.U)):
+            result[d] = self.lattice.at_rows(next(images))
             if (at_edges := self.grid.at_edges) is not None:
                 # Where the heights jump, only the neighbours' slopes tell.
                 medians = ndimage.median_filter(self.grid.image.slopes[d], 3)
