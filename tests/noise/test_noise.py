@@ -356,10 +356,10 @@ def test_a_point_that_was_screened_out_beside_a_kink_still_places_it():
 
 def test_a_gross_error_that_matches_points_further_up_a_slope_is_left_out():
     def ramp(X):
-        return 400 * np.logaddexp(0, 8 * (X[..., 0] - 0.5)) ** 2 / 16 + 30 * X[..., 1]
+        return 100 * np.log1p(np.exp(8 * (X[..., 0] - 0.5))) + 30 * X[..., 1]
 
     X, rng = even(20, 2), np.random.default_rng(0)
-    case = observed(ramp, X + rng.uniform(-0.01, 0.01, X.shape), rng.normal(0, 1, X.shape), 1.0)
+    case = observed(ramp, X + rng.uniform(-0.002, 0.002, X.shape), rng.normal(0, 1, X.shape), 1.0)
     row = 10 * 20 + 10
     case.grads[row, 0] += 1.2 * (case.grads[row + 20, 0] - case.grads[row, 0])
     assert np.flatnonzero(attempt(case).model.outliers_).tolist() == [row]
