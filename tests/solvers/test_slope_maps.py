@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.sparse.linalg import lsqr
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV, integrate_grid
@@ -352,3 +352,10 @@ def test_outliers_do_not_pass_for_a_stencil():
         sizes = 0.02 * exact.std() * np.where(rng.random(WHOLE.shape) < rng.uniform(0, 0.08), 60, 1)
         slopes = np.where(rng.random(exact.shape) < 0.05, np.nan, rng.normal(exact, sizes))
         assert "stencil" not in codes(fit(slopes))
+
+
+def test_the_one_sided_ends_of_numpy_gradient_are_no_outliers():
+    rng = np.random.default_rng(0)
+    volume = 100 * ndimage.gaussian_filter(rng.normal(size=(64, 64, 64)), 1.5)
+    grads = rng.normal(np.gradient(volume), 0.3).reshape(3, -1).T
+    assert not GradientSplineRegressor().fit(np.argwhere(volume < np.inf), grads).outliers_.any()

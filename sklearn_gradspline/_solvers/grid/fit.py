@@ -28,7 +28,7 @@ from .leverages import Surroundings
 from .scan_lines import LineOffsets, line_offsets
 from .smoothed import Smoothed
 from .stencil_choice import choose_stencil
-from .stencils import FRIED, STENCILS, Stencil
+from .stencils import CENTRAL, FRIED, STENCILS, Stencil
 
 # A known height is set against a prediction with this many times the usual variance of a height,
 # since the constant of that prediction is uncertain too.
@@ -235,7 +235,10 @@ class GridFit(Fit):
         """Return the errors of the stencil, and those of the heights that the slopes predict."""
         slopes, result = self.obs.kinds[0], np.empty((len(self.obs.targets), len(rows)))
         residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
-        result[slopes] = self._surroundings(rows).approximation_variances(residuals)
+        surroundings = self._surroundings(rows)
+        result[slopes] = surroundings.approximation_variances(residuals)
+        if self.grid.steps.stencil == CENTRAL:
+            result[slopes] += surroundings.one_sided_variances()
         for d in range(len(self.obs.U)):
             if (padding := self.grid.padding(d)) is not None:
                 result[d, self.lattice.at_rows(padding)[rows]] = _UNKNOWN * self.obs.signal

@@ -73,6 +73,19 @@ class Surroundings:
         total[:, large] += np.maximum(np.abs(residuals[:, large]) - 2 * departures, 0.0) ** 2
         return total
 
+    def one_sided_variances(self) -> Array:
+        """Return the error of central differences at the ends of an axis, where they are one-sided.
+
+        Such a slope belongs half a pixel inwards, so it is off by about the slope's usual change.
+        """
+        result = np.zeros(self.own.shape)
+        index = np.unravel_index(self.places, self.image.shape)
+        for d, (slope, sites) in enumerate(zip(self.image.slopes, self.image.sites, strict=True)):
+            if not sites.periodic:
+                changes = slope.take([0, -1], d) - slope.take([1, -2], d)
+                result[d, index[d] % (sites.count - 1) == 0] = np.mean(changes**2) / sites.step**2
+        return result
+
     def _bends(self, reach: int, places: Index) -> tuple[Array, Mask]:
         """Return the slopes' second differences along each axis, up to `reach` pixels away.
 
