@@ -8,11 +8,16 @@ from .._surface.surface import Surface
 from .._typing import Array
 
 
+def is_tied_to_values(model: Any) -> bool:
+    """Return whether measured values fix an estimator's constant, in place of a reference point."""
+    return model.surface_.model.mean().anchor.point is None
+
+
 def measured_from(model: Any, point: Array) -> Any:
     """Return a copy of an estimator that is 0 at a (D,) point, unless values fix its constant."""
-    view = model.surface_
-    if view.model.mean().anchor.point is None:
+    if is_tied_to_values(model):
         return model
+    view = model.surface_
     moved: Any = object.__new__(type(model))
     vars(moved).update(vars(model), reference_point_=point.copy())
     if hasattr(model, "regressor_"):

@@ -70,6 +70,8 @@ def _surface(body: Element, summary: dict[str, Any], pictures: dict[str, bytes])
     text = (
         f"Both {label} and its error are measured from {place(names, summary['reference_point'])}."
     )
+    if summary["tied_to_values"]:
+        text = f"The known values fix the level of {label}, and its error includes theirs."
     _add(
         body,
         "p",

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._estimators.reference import measured_from
+from .._estimators.reference import is_tied_to_values, measured_from
 from .._estimators.validation import check_data, check_points, innermost, labels_of
 from .._inputs.arrays import check_positive
 from .._inputs.measurements import with_covariance
@@ -177,6 +177,7 @@ def report(
         "warnings": [reword(str(warning)) for warning in as_warnings(findings)],
         "remarks": [reword(str(remark)) for remark in remarks],
         "reference_point": model.reference_point_.tolist(),
+        "tied_to_values": is_tied_to_values(model),
         "range": float(np.ptp(values)),
         "typical_std": float(np.median(std)),
         **parts,

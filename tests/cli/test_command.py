@@ -213,7 +213,8 @@ def test_slope_images_with_known_heights_and_a_stencil():
     for name, array in {"y": slopes[0], "x": slopes[1], "mask": mask, "known": known}.items():
         np.save(name, array)
     given = ["fit", "y.npy", "x.npy", "--mask", "mask.npy", "--stencil", "forward", "--out", "out"]
-    assert main([*given, "--values", "known.npy", "--no-report"]) == 0
+    assert main([*given, "--values", "known.npy"]) == 0
+    assert "known values fix the level" in Path("out/report.html").read_text("utf-8")
     np.testing.assert_allclose(
         np.load("out/surface.npy"), np.where(mask, height, np.nan), atol=1e-3
     )
