@@ -16,7 +16,8 @@ _CLUSTER = 3
 _ALIKE = 0.25
 # Beyond what noise explains, which is this many variances for each component, the share is smaller.
 # On a steep smooth slope, some neighbours would otherwise match a gross error by chance.
-_CLOSELY_ALIKE, _BY_NOISE = 0.15, 12.0
+# It is tuned between that and curved creases, whose points a smaller share would leave out.
+_CLOSELY_ALIKE, _BY_NOISE = 0.18, 12.0
 # A point with two such neighbours lies on their side of a crease. The lack of fit there is taken
 # to be this many times its residual.
 _FAR_SIDE = 1.5
