@@ -73,6 +73,10 @@ class Lattice:
         """Whether the grid is a strip, with only a few pixels along some axis."""
         return min(self.shape) < FEWEST_SIDE
 
+    def places_of(self, rows: Index) -> Index:
+        """Return the flat places of some rows in an image."""
+        return rows if self.place is None else self.place[rows]
+
     def at_rows(self, image: np.ndarray) -> np.ndarray:
         """Return the column of an image."""
         return image.ravel() if self.place is None else image.ravel()[self.place]

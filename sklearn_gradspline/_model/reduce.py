@@ -37,7 +37,7 @@ class Reduced:
     rows: Index | None = None
 
     def then(self, inner: "Reduced") -> "Reduced":
-        """Return this reduction followed by another. Only one of all merges rows."""
+        """Return this reduction followed by another. At most one reduction merges rows."""
 
         def restore(result: Result) -> Result:
             return self.restore(inner.restore(result))

@@ -24,8 +24,7 @@ def along_axes(data: Measurements, domain: Domain) -> Measurements | None:
 
     Directions that mix the axes are undone only if no point has some slopes without the others, and
     the errors are known, since otherwise their mixture could not be worked out. A large map is
-    turned even without errors: only the grid solver can hold it, and its curl shows
-    the noise.
+    turned even without errors: only the grid solver can hold it, and its curl shows the noise.
     """
     D = data.X.shape[1]
     if data.directions is None or data.directions.shape[1:] != (D, D):

@@ -68,9 +68,8 @@ def _recurs(X: Array, sample: int = 20_000) -> bool:
         picked = np.zeros(len(X), dtype=bool)
         picked[np.random.default_rng(0).integers(len(X), size=sample)] = True
         X, fewest = X.take(np.flatnonzero(picked), axis=0), 2
-    mixer = np.random.default_rng(0).uniform(
-        1, 2, (X.shape[1],)
-    )  # distinct points get distinct sums
+    # A random mix of the coordinates gives distinct points distinct sums.
+    mixer = np.random.default_rng(0).uniform(1, 2, (X.shape[1],))
     parts = (m * (x - x[0]) / max(np.ptp(x), 1e-300) for m, x in zip(mixer, X.T, strict=True))
     keys = np.sort(sum(parts))
     return bool(np.any(keys[fewest - 1 :] == keys[: max(len(keys) - fewest + 1, 0)]))

@@ -221,8 +221,7 @@ class GridFit(Fit):
     def _surroundings(self, rows: Index) -> Surroundings:
         precisions = self.obs.precisions(rows, self.scales)[self.obs.kinds[0]]
         own = np.divide(1, precisions, out=np.zeros(precisions.shape), where=precisions > 0)
-        places = rows if self.lattice.place is None else self.lattice.place[rows]
-        return Surroundings(self.grid.image, places, own)
+        return Surroundings(self.grid.image, self.lattice.places_of(rows), own)
 
     def fitted_variances(self, rows: Index) -> Array:
         """Estimate them. The values have none, since they are predicted by the slopes alone."""

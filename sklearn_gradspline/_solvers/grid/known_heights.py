@@ -64,7 +64,7 @@ class KnownHeights:
     def places(self) -> Index:
         """Their flat places in an image."""
         assert self.obs.lattice is not None
-        return self.rows if self.obs.lattice.place is None else self.obs.lattice.place[self.rows]
+        return self.obs.lattice.places_of(self.rows)
 
     @property
     def span_a_plane(self) -> bool:

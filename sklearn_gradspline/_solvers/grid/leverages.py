@@ -27,15 +27,15 @@ class Surroundings:
     places: Index  #: (pixels,), flat.
     own: Array  #: 0 where nothing was measured.
 
-    def _around(self, d: int, reach: int, places: Index) -> tuple[Index, Mask]:
+    def _around(self, d: int, reach: int) -> tuple[Index, Mask]:
         """Return the (2 reach + 1, pixels) places in line along axis d, and which hold data."""
         count, stride = self.image.shape[d], int(np.prod(self.image.shape[d + 1 :]))
-        own = places // stride % count
+        own = self.places // stride % count
         moved = own + np.arange(-reach, reach + 1)[:, None]
-        inside = self.image.sites[d].periodic | ((moved >= 0) & (moved < count))
         beyond = (moved < 0) | (moved >= count)
+        inside = self.image.sites[d].periodic | ~beyond
         moved[beyond] %= count
-        line = places + (moved - own) * stride
+        line = self.places + (moved - own) * stride
         return line, inside if self.image.known is None else inside & self.image.filled.take(line)
 
     def nearby(self) -> Array:
@@ -43,7 +43,7 @@ class Surroundings:
         nearby = self.own.copy()
         for d, variances in enumerate(self.image.variances):
             if np.ndim(variances):
-                before, at, after = variances.take(self._around(d, 1, self.places)[0])
+                before, at, after = variances.take(self._around(d, 1)[0])
                 nearby[d] *= (before + after) / (2 * at)
         return nearby
 
@@ -57,7 +57,7 @@ class Surroundings:
 
     def approximation_variances(self, residuals: Array) -> Array:
         """Return what noisier neighbours add, and what the stencil misses where the slopes bend."""
-        bends, complete = self._bends(_REACH, self.places)
+        bends, complete = self._bends(_REACH)
         # Second differences that hold the pixel's own slope would let an outlier excuse itself.
         away = np.abs(np.arange(-_REACH, _REACH + 1)) >= 2
         inner = complete[:, [_REACH - 2, _REACH + 2]].all(axis=(0, 1))
@@ -86,17 +86,17 @@ class Surroundings:
                 result[d, index[d] % (sites.count - 1) == 0] = np.mean(changes**2) / sites.step**2
         return result
 
-    def _bends(self, reach: int, places: Index) -> tuple[Array, Mask]:
+    def _bends(self, reach: int) -> tuple[Array, Mask]:
         """Return the slopes' second differences along each axis, up to `reach` pixels away.
 
         Their shape is (axes, 2 reach + 1, slopes, pixels), and they are 0 unless their three pixels
         hold data. The (axes, 2 reach + 1, pixels) marks say where that is so.
         """
         D, sites = len(self.image.shape), self.image.sites
-        bends = np.empty((D, 2 * reach + 1, D, len(places)))
-        complete = np.empty((D, 2 * reach + 1, len(places)), dtype=bool)
+        bends = np.empty((D, 2 * reach + 1, D, len(self.places)))
+        complete = np.empty((D, 2 * reach + 1, len(self.places)), dtype=bool)
         for d in range(D):
-            line, known = self._around(d, reach + 1, places)
+            line, known = self._around(d, reach + 1)
             complete[d] = known[:-2] & known[1:-1] & known[2:]
             for e, slope in enumerate(self.image.slopes):
                 bends[d, :, e] = np.diff(slope.take(line), 2, axis=0) * complete[d] / sites[e].step
