@@ -37,8 +37,10 @@ _BASES_FOR_EVERY_PAIR = range(5, 13)
 _FIRST_NOISE = 0.1  # of the RMS slope, where no level is known
 _TOLERANCE, _PILOT_STEPS = 2.0, 12  # of a descent
 _TUNING_WORK, _FEWEST_STEPS = 4e9, 2
-# Ridges that trail by this much for each observation are given up.
-_RIDGE_STAGES, _HOPELESS = 2, 0.1
+# Ridges turn in so many stages of the pilot. More pay if the data are `_MUCH_DATA` times the
+# pilot's sample, since each later stage then costs far more.
+_RIDGE_STAGES, _RIDGE_STAGES_IN_MUCH_DATA, _MUCH_DATA = 2, 6, 4
+_HOPELESS = 0.1  # Ridges that trail by this much for each observation are given up.
 # The most terms: for the cost of one pass over the data, and of the algebra among the terms or
 # among few observations.
 _PASS_WORK, _USUAL_TERMS, _MOST_TERMS, _DUAL_WORK, _MOST_DUAL = 3e10, 1200, 2400, 2e9, 5000
@@ -107,7 +109,8 @@ def _nodes(cells: int) -> Array:
 
 def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
     plain = without.best
-    directions = leading_directions(plain)
+    much_data = U.shape[1] > _MUCH_DATA * plain.obs.U.shape[1]
+    directions = leading_directions(plain, much_data)
     if not len(directions):
         return without
     ridges = [ridge(direction, _nodes(_FIRST_CELLS), U) for direction in directions]
@@ -118,7 +121,7 @@ def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
     size = _PILOT_TERMS[-1]
     held = held_terms(plain)[: size // 4]
     best = _stage(plain.obs, plain.space.bases + ridges, prior, plain.scales, size, held)
-    for _ in range(_RIDGE_STAGES):
+    for _ in range(_RIDGE_STAGES_IN_MUCH_DATA if much_data else _RIDGE_STAGES):
         hope = best.criterion - (best.turns.gain if best.turns else 0.0)
         if hope > plain.criterion + _HOPELESS * plain.obs.count:
             return without

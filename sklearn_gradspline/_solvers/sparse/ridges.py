@@ -16,18 +16,22 @@ from .design import mix_of, project
 from .evidence import Iterate
 
 _MOST_RIDGES, _MOST_ANGLES = 4, 300
-_LEAST_SHARE = 0.02  # of the gradients' variance, along a direction that is tried
+# A direction is tried if it holds this share of the gradients' variance. Data that far outnumber
+# the pilot's sample can fix much weaker ones. Both are tuned, on ridge functions and on drag.
+_LEAST_SHARE, _LEAST_SHARE_IN_MUCH_DATA = 0.02, 0.001
 _ALIGNED = 0.999  # the cosine with an axis, from which a direction adds nothing
 _REACH = 3.5  # standard deviations of a ridge coordinate over the box, which its nodes cover
 _LONGEST_TURN = 0.25  # radians, in one step
-# On more points than the first number, the ridges no longer turn. A sample of the second then
+# On more observations than this, the ridges no longer turn. A sample of `_SAMPLE_POINTS` then
 # tells how sure their directions are.
-_MOST_POINTS, _SAMPLE_POINTS = 4000, 1200
+_MOST_OBSERVATIONS, _SAMPLE_POINTS = 150_000, 1200
+_MOST_POINTS = 4000  # from which a covariance of gradients or a slope along a ridge is found
+_POINTS_AT_ONCE = 1500  # bounds the memory of the Jacobian
 _DOUBT_TERMS = 40  # that stand for the slope along a ridge
 
 
-def leading_directions(best: Iterate) -> Array:
-    """Return the (r, D) leading eigenvectors of the covariance of the gradients."""
+def leading_directions(best: Iterate, much_data: bool) -> Array:
+    """Return the (r, D) leading eigenvectors of the gradients' covariance: the active subspace."""
     obs, D = best.obs.thinned(_MOST_POINTS), len(best.obs.U)
     movable = _movable(best.space)
     if np.count_nonzero(movable) < 2 or not obs.probes.at_points:
@@ -36,7 +40,8 @@ def leading_directions(best: Iterate) -> Array:
     if obs.probes.directions is None:  # a fit without ridges may be too poor to show them
         slopes = np.where(obs.precisions(slice(None))[:D] > 0, obs.targets[:D], slopes)
     variances, vectors = np.linalg.eigh(np.cov(slopes[movable], bias=True))
-    wanted = (variances > _LEAST_SHARE * variances.sum()) & (np.abs(vectors).max(axis=0) < _ALIGNED)
+    least = _LEAST_SHARE_IN_MUCH_DATA if much_data else _LEAST_SHARE
+    wanted = (variances > least * variances.sum()) & (np.abs(vectors).max(axis=0) < _ALIGNED)
     directions = np.zeros((np.count_nonzero(wanted), D))
     directions[:, movable] = vectors.T[wanted][::-1]
     return directions[: min(_MOST_RIDGES, _MOST_ANGLES // D, len(variances) - 1)]
@@ -69,24 +74,22 @@ class Turns:
         """Linearise the fit in the directions."""
         space, D = best.space, len(best.space.axes)
         obs, ridges = best.obs, space.directions[D:]
-        if obs.U.shape[1] > _MOST_POINTS:
+        if obs.count > _MOST_OBSERVATIONS:
             obs = obs.thinned(_SAMPLE_POINTS)
-        changes = np.concatenate([_response(best, obs, e) for e in range(D, len(space.bases))], 2)
-        forces = obs.weigh(changes, best.scales)
         share = best.obs.U.shape[1] / obs.U.shape[1]
+        gram, overlap, score = (share * total for total in _normal_equations(best, obs))
         prior = np.repeat(D / np.sum(ridges**2, axis=1), D)
-        precision = share * np.tensordot(changes, forces, ((0, 1), (0, 1))) + np.diag(prior)
-        overlap = share * project(obs.probes, space, forces)
+        precision = gram + np.diag(prior)
         values, vectors = np.linalg.eigh(
             (precision - overlap.T @ best.posterior.respond(overlap))
             / np.sqrt(np.outer(prior, prior))
         )
         values = np.maximum(values, 1.0)
-        residuals = obs.targets - obs.probes.evaluate(space, best.coef)
-        pull = share * np.tensordot(residuals, forces, 2) / np.sqrt(prior)
+        pull = score / np.sqrt(prior)
         step = (vectors @ (pull @ vectors / values) / np.sqrt(prior)).reshape(ridges.shape)
-        turn = np.max(np.linalg.norm(step, axis=1) / np.linalg.norm(ridges, axis=1))
-        step *= (share == 1) / max(turn / _LONGEST_TURN, 1.0)
+        # Each step is shortened on its own, or an ill-determined ridge would hold back the others.
+        angles = np.linalg.norm(step, axis=1) / np.linalg.norm(ridges, axis=1)
+        step *= (share == 1) / np.maximum(angles / _LONGEST_TURN, 1.0)[:, None]
         return cls(
             best,
             step,
@@ -134,6 +137,27 @@ def _slope_along(best: Iterate, e: int, count: int) -> tuple[SparseSpace, Array]
     return SparseSpace(best.space.bases, np.insert(rests[rows], e, modes, axis=1)), table[
         rows, modes
     ]
+
+
+def _normal_equations(best: Iterate, obs: Observations) -> list[Array]:
+    """Return JᵀWJ, AᵀWJ and JᵀWr, where J is the Jacobian of the fit in the directions.
+
+    A is the design of the terms, and r the residuals.
+    """
+    space, n = best.space, obs.U.shape[1]
+    parts = [obs]
+    if n > _POINTS_AT_ONCE and not obs.dense:
+        parts = [obs.at(rows) for rows in np.array_split(np.arange(n), n // _POINTS_AT_ONCE + 1)]
+    sums = []
+    for part in parts:
+        ridges = range(len(obs.U), len(space.bases))
+        jacobian = np.concatenate([_response(best, part, e) for e in ridges], axis=2)
+        weighted = part.weigh(jacobian, best.scales)
+        residuals = part.targets - part.probes.evaluate(space, best.coef)
+        gram = np.tensordot(jacobian, weighted, ((0, 1), (0, 1)))
+        overlap = project(part.probes, space, weighted)
+        sums.append((gram, overlap, np.tensordot(residuals, weighted, 2)))
+    return [np.sum(each, axis=0) for each in zip(*sums, strict=True)]
 
 
 def _response(best: Iterate, obs: Observations, e: int) -> Array:
