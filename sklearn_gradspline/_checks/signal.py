@@ -6,6 +6,7 @@ from scipy import stats
 from .._observations.observations import Observations
 from .._runtime.findings import Finding, finding
 from .._solvers.protocol import Fit, resolution
+from .._typing import Array
 
 # The smoothing leaves a straight slope along each axis free. With fewer observations than this
 # beyond those, nothing is left to tell the noise from.
@@ -49,15 +50,12 @@ def _beats_a_plane(fit: Fit) -> bool:
     """Return whether the fit explains more of the slopes than their mean, or both are exact."""
     slopes = fit.obs.kinds[0]
     weights, targets = fit.obs.precisions(slice(None), fit.scales)[slopes], fit.obs.targets[slopes]
-    totals = np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    about_mean = targets - np.sum(weights * targets, axis=1, keepdims=True) / totals
-    squares = weights * about_mean**2
-    of_plane = squares.sum()
-    if np.count_nonzero(weights) * np.sum(squares**2) > _KURTOSIS * of_plane**2:
+    sums = [_sums_of_squares(*each) for each in zip(weights, targets, fit.fitted, strict=False)]
+    of_plane, fourth_powers, of_fit = np.sum(sums, axis=0)
+    if np.count_nonzero(weights) * fourth_powers > _KURTOSIS * of_plane**2:
         return True  # A few huge slopes, as at a cliff, decide the sums. Other findings name those.
-    if of_plane < resolution(fit.obs) * totals.sum():
+    if of_plane < resolution(fit.obs) * weights.sum():
         return True
-    of_fit = np.sum(weights * (targets - fit.fitted[slopes]) ** 2)
     if of_fit < of_plane / 2:
         return True
     extra = max(fit.edf - len(targets), 1.0)
@@ -67,3 +65,12 @@ def _beats_a_plane(fit: Fit) -> bool:
         stats.f.sf(ratio, extra, left)
         < (_P_VALUE if of_fit < (1 - _LITTLE) * of_plane else _P_VALUE**2)
     )
+
+
+def _sums_of_squares(weights: Array, slopes: Array, fitted: Array) -> tuple[float, float, float]:
+    """Return one component's χ² about its mean, the sum of its terms squared, and the fit's χ²."""
+    squares = (slopes - weights @ slopes / max(weights.sum(), 1e-300)) ** 2
+    squares *= weights
+    of_plane, fourth_powers = squares.sum(), squares @ squares
+    np.subtract(slopes, fitted, out=squares)  # A large map has no room for another array.
+    return of_plane, fourth_powers, np.einsum("i,i,i", weights, squares, squares)

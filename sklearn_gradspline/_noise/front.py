@@ -23,8 +23,9 @@ _PARALLEL = 0.9
 _DRAWS = 40
 # It must exceed their mean by this many standard deviations,
 _SIGNIFICANT = 3.0
-# and reach this share of its greatest value, so that a weak pattern among many does not count.
-_CLEAR = 0.12
+# and reach this share of its greatest value, so that a weak pattern does not count. Simulated
+# fronts reach 0.45 or more.
+_CLEAR = 0.2
 # A peak on a line has at least this many points,
 _SHORTEST_RUN = 3
 # and outliers at random places would make fewer runs of its length than this, on average.

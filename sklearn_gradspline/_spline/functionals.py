@@ -65,8 +65,10 @@ class Derivative(Functional):
     @classmethod
     def on_lattice(cls, lines: list[Array], place: Index) -> "Derivative":
         """Return S at some flat places on a lattice."""
-        index = np.unravel_index(place, [len(line) for line in lines])
-        U = np.array([line[i] for line, i in zip(lines, index, strict=True)])
+        images = np.meshgrid(*lines, indexing="ij", copy=False)
+        U = np.empty((len(lines), len(place)))
+        for row, image in zip(U, images, strict=True):
+            row[:] = image.flat[place]
         return replace(cls.along(U), known_lattice=(lines, place))
 
     @property
