@@ -5,9 +5,9 @@ import numpy as np
 from ..._typing import Array
 from ..uncertainty import Uncertainty
 from .facets import facet_offsets
-from .known_heights import Ties
 from .long_waves import LongWaves
 from .smoothed import Smoothed
+from .ties import Ties
 from .waves import Waves
 
 # The coarse mesh on which long waves are solved for has at most this many hat functions.

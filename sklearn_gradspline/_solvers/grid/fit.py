@@ -22,13 +22,14 @@ from .errors import uncertainty
 from .fried import Corners, of_squares
 from .image import Image, slope_images
 from .kink_lines import kinks_along
-from .known_heights import KnownHeights, Ties
+from .known_heights import KnownHeights
 from .least_squares import LeastSquares
 from .leverages import Surroundings
 from .scan_lines import LineOffsets, line_offsets
 from .smoothed import Smoothed
 from .stencil_choice import choose_stencil
 from .stencils import CENTRAL, FRIED, STENCILS, Stencil
+from .ties import Ties
 
 # A known height is set against a prediction with this many times the usual variance of a height,
 # since the constant of that prediction is uncertain too.

@@ -8,22 +8,20 @@ height is tested. The correction δ then minimises
 which is what least squares on the slopes and the heights together would add.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
 
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
-from ..._spline.space import Space
 from ..._typing import Array, Index
-from ..uncertainty import LowRank
 from .edges import sudden_changes
-from .long_waves import LongWaves
 from .poisson import Poisson
 from .smoothed import Smoothed
 from .steps import ahead, filled_in, last, linked_pixels
+from .ties import Ties
 from .waves import Waves
 
 # An exact height counts as having this share of the variance that the slopes leave a height.
@@ -35,8 +33,6 @@ _UNSEEN = 0.25
 _SLACK = {"unknown": 2.0, "at least": 4.0, "exact": 25.0}
 # A cliff may hide where the slope jumps by this share of its RMS. It is tuned on simulated objects.
 _CLIFF = 0.3
-# Up to this many known heights are solved for directly. Each needs two images of memory.
-_FEW = 8
 # Known heights fix a tilt if their standard deviation in every direction is this share of the box.
 _FIXES_TILT = 0.15
 # A step from the last slope to a known height beyond it has this share of the usual weight.
@@ -137,7 +133,7 @@ class KnownHeights:
         given = sum(group.weights[self.rows, 0] for group in self.groups)
         return float(np.sum(self.residuals**2 / variances + np.log(variances * given)))
 
-    def ties(self) -> "Ties":
+    def ties(self) -> Ties:
         """Return the equations of the correction."""
         grid = self.smoothed.grid
         weights = grid.steps.weight_images(grid.image.periodic)
@@ -157,81 +153,3 @@ class KnownHeights:
                 rim[last(d)] &= grid.image.sites[d].periodic
                 w[rim] = _BEYOND_THE_RIM * np.median(w[w > 0])
         return Ties(self.places, self.precisions, Poisson(grid.pixels, weights, ties), equal)
-
-
-@dataclass(frozen=True, eq=False)
-class Ties:
-    """How known heights pull on the rest."""
-
-    places: Index
-    precisions: Array
-    equations: Poisson
-    equal_weights: Array | None  #: (D,), if all steps along an axis weigh alike.
-
-    def correction(self, residuals: Array) -> Array:
-        """Return the image δ, for the known heights less those of the slopes' fit."""
-        if self.equal_weights is not None and len(self.places) <= _FEW:
-            return self._by_kriging(residuals, self.equal_weights)
-        shape = self.equations.pixels.shape
-        pulls, guess = np.zeros((2, *shape))
-        pulls.flat[self.places] = self.precisions * residuals
-        # The start meets the values that outweigh their neighbours, and is smooth between them.
-        held = np.zeros(shape, dtype=bool)
-        held.flat[self.places] = True
-        shares = self.precisions / self.equations.matrix.diagonal()[self.places]
-        guess.flat[self.places] = shares * residuals
-        change = self.equations.solve(pulls, filled_in(guess, held))
-        linked = linked_pixels(self.equations.weights) | held
-        return change if linked.all() else filled_in(change, linked)
-
-    def _by_kriging(self, residuals: Array, weights: Array) -> Array:
-        """Return δ as a constant plus the Laplacian's Green's function at each known height."""
-        pixels, count = self.equations.pixels, len(self.places)
-        per_axis = zip(pixels.lines, np.unravel_index(self.places, pixels.shape), strict=True)
-        factors = [
-            line.waves(1.0 * (i[:, None] == np.arange(line.sites.count)), 1) for line, i in per_axis
-        ]
-        spikes = np.array(
-            [reduce(np.multiply.outer, own).ravel() for own in zip(*factors, strict=True)]
-        )
-        greens = spikes / pixels.laplacian(weights).ravel()
-        system = np.pad(
-            greens @ spikes.T + np.diag(1 / self.precisions), (0, 1), constant_values=1.0
-        )
-        system[count, count] = 0.0
-        solution = np.linalg.solve(system, np.r_[residuals, 0.0])
-        waves = (solution[:count] @ greens).reshape(pixels.shape)
-        return pixels.waves(waves, back=True) + solution[count]
-
-    def condition(self, short: Waves, long: LongWaves) -> tuple[Waves, LongWaves]:
-        """Return what the known heights leave of the short and the long waves of the error.
-
-        To the long waves, the short ones are further noise on the known heights, which all in one
-        cell of the mesh share. Near a known height, the error of a pixel is no larger than that of
-        the difference between the two.
-        """
-        shape = self.equations.pixels.shape
-        distances = np.r_[0.0, np.geomspace(1, max(shape), 40)]
-        covariances = short.covariance_at(distances)
-        index = np.unravel_index(self.places, shape)
-        cells = [i * count // side for i, count, side in zip(index, long.cells, shape, strict=True)]
-        cell = np.ravel_multi_index(cells, long.cells)
-        crowds = np.bincount(cell)[cell]
-        weights = 1 / (1 / self.precisions + crowds * covariances[0])
-
-        # Beside a lone height the long waves are left as uncertain as the short ones, and in a
-        # crowd far less so.
-        variances, unexplained = np.zeros((2, *shape))
-        variances.flat[self.places] = 1 / self.precisions
-        unexplained.flat[self.places] = (1 + crowds**-0.5) * covariances[0]
-        distance, nearest = ndimage.distance_transform_edt(variances == 0, return_indices=True)
-        shares = (unexplained / (unexplained + variances + 1e-300))[tuple(nearest)]
-        left = np.sqrt(1 - shares * np.interp(distance, distances, covariances / covariances[0]))
-        left = left.astype(np.float32)
-        return replace(short, shares_left=left), replace(
-            long, ties=(self.places, weights), shares_left=left
-        )
-
-    def error_of_level(self, space: Space) -> LowRank:
-        """Return the error that the noise of the known heights alone gives the whole surface."""
-        return LowRank(space, np.full((space.size, 1), self.precisions.sum() ** -0.5))
