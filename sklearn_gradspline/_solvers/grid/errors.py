@@ -24,7 +24,7 @@ def uncertainty(smoothed: Smoothed, ties: Ties | None, with_noise: bool) -> list
     sources: list[Uncertainty] = []
     if grid.at_edges is not None:
         held = None if ties is None else ties.places
-        sources.append(facet_offsets(grid.image, grid.steps, grid.at_edges, held))
+        sources.append(facet_offsets(grid.image, grid.steps, grid.at_edges, grid.residuals(), held))
     if grid.steps.even and ties is None:
         return [Waves(sites, usual, power, on_slopes), *sources]
 

@@ -3,7 +3,12 @@
 Where a crease passes between two pixels, the slopes do not tell where, so the step is wrong by up
 to half the jump of the slope. The few steps whose loops happen to close then set the offset of a
 whole facet, and that error does not average away along the crease.
+
+Where a cliff runs all round a facet, no slope shows its mean height. That is taken to be about as
+large as the cliff's variation, which the residuals of the steps across it do show.
 """
+
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse
@@ -22,12 +27,14 @@ _STEP_VARIANCE = 1 / 12
 _COLUMNS = 12
 
 
-def facet_offsets(image: Image, steps: Steps, at_edges: Mask, held: Index | None) -> LowRank:
+def facet_offsets(
+    image: Image, steps: Steps, at_edges: Mask, residuals: Iterable[Array], held: Index | None
+) -> LowRank:
     """Return an independent offset for each facet, apart from those with a `held` pixel.
 
     If no height is known, the offsets are measured from the largest facet.
     """
-    labels, variances = _facets(image, steps, at_edges)
+    labels, variances = _facets(image, steps, at_edges, residuals)
     rank = np.argsort(np.argsort(-np.bincount(labels), kind="stable"))
     spreads = np.sqrt(variances)
     spreads[rank == 0 if held is None else labels[held]] = 0.0
@@ -38,23 +45,25 @@ def facet_offsets(image: Image, steps: Steps, at_edges: Mask, held: Index | None
     return LowRank(straight_space([axis.positions() for axis in image.sites]), root)
 
 
-def _facets(image: Image, steps: Steps, at_edges: Mask) -> tuple[Index, Array]:
+def _facets(
+    image: Image, steps: Steps, at_edges: Mask, residuals: Iterable[Array]
+) -> tuple[Index, Array]:
     """Return each pixel's facet, flattened, and the mean variance of the steps around each."""
     numbers = np.arange(at_edges.size, dtype=np.int32).reshape(image.shape)
-    links, cuts, jumps = [], [], []
-    for d in range(len(image.shape)):
+    links, cuts, variances = [], [], []
+    for d, residual in enumerate(residuals):
         exists, jump = sudden_changes(image, steps, d)
         ends, cut = np.array([numbers, ahead(numbers, d)]), at_edges & (jump > 0)
         links.append(ends[:, exists & ~cut])
         cuts.append(ends[:, cut])
-        jumps.append(jump[cut])
+        variances.append(_STEP_VARIANCE * jump[cut] ** 2 + residual[cut] ** 2)
     joined = np.hstack(links)
     graph = sparse.coo_array((np.ones(joined.shape[1], dtype=bool), joined), (numbers.size,) * 2)
     count, labels = csgraph.connected_components(graph, directed=False)
 
     sides = labels[np.hstack(cuts)]
     between = sides[0] != sides[1]
-    squares = np.tile(np.concatenate(jumps)[between] ** 2, 2)
+    squares = np.tile(np.concatenate(variances)[between], 2)
     facets = sides[:, between].ravel()
     borders = np.maximum(np.bincount(facets, minlength=count), 1)
-    return labels, _STEP_VARIANCE * np.bincount(facets, squares, count) / borders
+    return labels, np.bincount(facets, squares, count) / borders
