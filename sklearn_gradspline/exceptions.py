@@ -2,6 +2,7 @@
 
 __all__ = [
     "ColumnOrderWarning",
+    "ConvergenceWarning",
     "ExtrapolationWarning",
     "FallbackWarning",
     "GradSplineWarning",
@@ -34,6 +35,10 @@ class NoiseWarning(PoorFitWarning):
 
 class FallbackWarning(PoorFitWarning):
     """Plain least-squares splines do not suit these data, so the sweep used smoothed ones."""
+
+
+class ConvergenceWarning(PoorFitWarning):
+    """Parts of a simulation give surfaces that differ by more than their noise."""
 
 
 class ResolutionWarning(GradSplineWarning):

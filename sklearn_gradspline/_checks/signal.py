@@ -71,6 +71,6 @@ def _sums_of_squares(weights: Array, slopes: Array, fitted: Array) -> tuple[floa
     """Return one component's χ² about its mean, the sum of its terms squared, and the fit's χ²."""
     squares = (slopes - weights @ slopes / max(weights.sum(), 1e-300)) ** 2
     squares *= weights
-    of_plane, fourth_powers = squares.sum(), squares @ squares
+    of_plane, fourth_powers = float(squares.sum()), float(squares @ squares)
     np.subtract(slopes, fitted, out=squares)  # A large map has no room for another array.
     return of_plane, fourth_powers, np.einsum("i,i,i", weights, squares, squares)

@@ -17,6 +17,8 @@ _PATIENCE = 3.0  # seconds between signs of life
 _FLAGS = {
     "set noise='stated' and kinks=None": "pass --noise stated --no-kinks",
     "set absolute_sigma=False": "pass --weights",
+    "with shared=False, or set shared=True": "with --shared no, or pass --shared yes",
+    ", or set unsampled='allow'": "",
     "Set solver='auto'": "Leave out --solver",
     "solver=": "--solver ",
     "Set stencil=": "Pass --stencil ",

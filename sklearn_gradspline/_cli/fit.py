@@ -4,6 +4,8 @@ import json
 import re
 import sys
 from argparse import Namespace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +22,11 @@ from .._report.subject import Subject
 from .._report.write import report
 from .._runtime.findings import Finding, from_record, has_code
 from .._runtime.warn import collecting
+from .._typing import Array
 from ..io import write_colvars
 from ..io._text import plain_name
 from .console import say, stage, with_flags, write_csv
-from .folder import new_folder, require_ours
+from .folder import new_folder, require_ours, require_outside
 from .inputs import COLVARS, IMAGES, TABLE, Input, numbers, read_input
 from .labels import subject_of
 from .predict import evaluate
@@ -35,6 +38,7 @@ def run_fit(options: Namespace) -> None:
     """Read, fit, look at the result, and write the folder."""
     folder, of_readers = Path(options.out), list[Warning]()
     require_ours(folder)
+    require_outside(folder, filter(None, [*options.inputs, options.mask, options.values]))
     if options.kT is not None:
         check_positive(options.kT, "--kT")
     with stage("Reading"), collecting(of_readers):
@@ -51,6 +55,11 @@ def run_fit(options: Namespace) -> None:
         say(f"Warning: {warning}")
     for line in (describe_misfit(summary), summary["verdict"], *summary["answer"]):
         say(line)
+    if unvisited := summary["unvisited_rows"]:
+        say(
+            f"Note: {len(unvisited)} rows of surface.csv lie on ground that was never visited, and "
+            "are guesses. summary.json lists them as unvisited_rows."
+        )
     say(f"Wrote {folder}: {', '.join(summary['files'])}")
     if not (can_draw() or options.no_report):
         say(f"gradspline: {NO_PICTURES}", sys.stderr)
@@ -79,6 +88,14 @@ def _fit(given: Input, options: Namespace) -> Any:
             "or min."
         )
     return measured_from(model, point)
+
+
+def _fit_first(given: Input, options: Namespace, share: float) -> GradientSplineRegressor:
+    """Fit the first share of a simulation, with the same options but without a sweep."""
+    assert given.shortened is not None
+    data = given.shortened(share)
+    model = GradientSplineRegressor(**{**data.params, **_chosen(given, options)})
+    return model.fit(data.X, data.grads, data.sample_cov, **data.fit_params)
 
 
 def _chosen(given: Input, options: Namespace) -> dict[str, Any]:
@@ -113,6 +130,8 @@ def _write(
     folder: Path, model: Any, given: Input, options: Namespace, findings: list[Finding]
 ) -> dict[str, Any]:
     subject = subject_of(model, given, options)
+    if given.shortened is not None:
+        subject = replace(subject, fit_first=partial(_fit_first, given, options))
     free_energy = given.kind not in (TABLE, IMAGES) or (
         options.kT is not None and not _is_alchemical(subject)
     )
@@ -126,7 +145,12 @@ def _write(
         not options.no_report,
     )
     with collecting([]):  # the report has said all that there is to say
-        _write_numbers(folder, model, given, options, findings)
+        X = _points_to_write(model, given)
+        _write_numbers(folder, model, X, given, options, findings)
+    simulated = given.kind not in (TABLE, IMAGES)
+    summary["unvisited_rows"] = (
+        np.flatnonzero(~model.surface_.sampled(X)).tolist() if simulated else []
+    )
     joblib.dump(model, folder / "model.joblib")
     if not options.no_report:
         (folder / "report.html").write_text(page, "utf-8", errors="replace")
@@ -143,13 +167,17 @@ def _is_alchemical(subject: Subject) -> bool:
     )
 
 
+def _points_to_write(model: Any, given: Input) -> Array:
+    """Return the points of the input, or for samples a lattice over them."""
+    if given.kind in (TABLE, COLVARS, IMAGES):
+        return given.data.X
+    lines = np.linspace(model.bounds_[:, 0], model.bounds_[:, 1], _LATTICE[len(given.names)]).T
+    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
+
+
 def _write_numbers(
-    folder: Path, model: Any, given: Input, options: Namespace, findings: list[Finding]
+    folder: Path, model: Any, X: Array, given: Input, options: Namespace, findings: list[Finding]
 ) -> None:
-    X = given.data.X
-    if given.kind not in (TABLE, COLVARS, IMAGES):
-        lines = np.linspace(model.bounds_[:, 0], model.bounds_[:, 1], _LATTICE[X.shape[1]]).T
-        X = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, len(lines))
     results = evaluate(model, X)
     if given.kind == IMAGES:
         blank = ~given.data.grads.any(axis=1) & has_code(findings, "zero_filled")

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -29,6 +29,17 @@ def require_ours(folder: Path) -> None:
             f"--out is {folder}, which holds {foreign[0]!r}, a file that gradspline did not make. "
             "Name a new folder, or move that away."
         )
+
+
+def require_outside(folder: Path, inputs: Iterable[str]) -> None:
+    """Refuse to replace a folder that holds one of the inputs, or a link to one."""
+    for path in map(Path, inputs):
+        places = path.resolve(), path.parent.resolve() / path.name
+        if any(place.is_relative_to(folder.resolve()) for place in places):
+            raise ValueError(
+                f"--out is {folder}, which holds the input {path}, and would be replaced. Name "
+                "another folder."
+            )
 
 
 @contextmanager

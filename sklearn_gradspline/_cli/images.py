@@ -10,12 +10,18 @@ from .._solvers.grid.image import require_image_memory
 from .._typing import Array, Mask
 from ..io._text import Loaded, load
 from ..io._workbook import EXTRA
+from .image_order import in_order_of_axes
+from .tiff_tags import as_tagged
 
 IMAGE_KINDS = ("a NumPy array", "a TIFF image")
 
 
 def read_images(
-    files: list[Loaded], spacing: list[float], mask: str | None, values: str | None
+    files: list[Loaded],
+    spacing: list[float],
+    mask: str | None,
+    values: str | None,
+    keep_order: bool,
 ) -> Bunch:
     """Return a table of the pixels that have data, and the mask `filled` of those."""
     arrays = [_array(file) for file in files]
@@ -35,6 +41,9 @@ def read_images(
     if len(spacing) not in (1, D) or not all(0 < step < np.inf for step in spacing):
         raise ValueError(f"--spacing is {spacing}. Give one positive distance, or {D}.")
     require_image_memory(shape)
+    if not keep_order:
+        inside = np.ones(shape, dtype=bool) if mask is None else _read_mask(mask, shape)
+        slopes = in_order_of_axes(files, slopes, inside, spacing)
     filled = ~np.all(np.isnan(slopes), axis=0)
     if mask is not None:
         filled &= _read_mask(mask, shape)
@@ -59,7 +68,7 @@ def read_images(
 
 
 def _read_mask(path: str, shape: tuple[int, ...]) -> Mask:
-    marks = _array(load(path))
+    marks = _array(load(path), missing=0.0)
     if marks.shape != shape or len(np.unique(marks[marks != 0])) != 1 or np.isnan(marks).any():
         raise ValueError(
             f"--mask must be an image of shape {shape}, with 0 where there are no data and one "
@@ -90,7 +99,8 @@ def _components(file: Loaded, array: Array) -> list[Array]:
     return list(array if first else np.moveaxis(array, -1, 0))
 
 
-def _array(file: Loaded) -> Array:
+def _array(file: Loaded, missing: float = np.nan) -> Array:
+    """Read an image. Pixels that it declares to have no data get the value `missing`."""
     if file.kind not in IMAGE_KINDS:
         raise ValueError(f"{file} is no image. Save it as .npy or TIFF.")
     try:
@@ -100,7 +110,10 @@ def _array(file: Loaded) -> Array:
             shapes = {series.shape for series in tiff.series}
             if len(shapes) == 1:
                 require_image_memory(shapes.pop()[-2:])
-            return np.squeeze([series.asarray() for series in tiff.series])
+            image = np.squeeze([series.asarray() for series in tiff.series])
+            return as_tagged(
+                file, image, {tag.code: tag.value for tag in tiff.pages[0].tags}, missing
+            )
     except ImportError:
         raise ValueError(f"{file} is a TIFF image, which needs tifffile. Run: {EXTRA}") from None
     except Exception as error:  # a damaged file can raise anything

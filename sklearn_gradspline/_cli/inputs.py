@@ -13,8 +13,8 @@ from .._inputs.domain import periodic_bounds, periods_of, ring_params
 from ..io import read_colvars, read_hills, read_pull, read_table, read_wham
 from ..io._colvars import kind_of
 from ..io._grid_file import is_first_header_line
-from ..io._hills import is_hills
-from ..io._pull import pull_kind
+from ..io._hill_files import is_hills
+from ..io._pull import pull_kind, pull_kind_by_name
 from ..io._text import Loaded, load
 from ..io._wham import looks_like_metadata
 from ..io._workbook import is_workbook
@@ -29,6 +29,7 @@ TABLE, COLVARS, WHAM, HILLS, PULL, IMAGES = (
     "slope images",
 )
 _COLVAR = "a PLUMED time series"
+_FEWEST_FRAMES = 4  # of a Colvars history whose convergence is shown
 _HEAD = 10_000  # characters that tell the kind of a file
 
 
@@ -40,6 +41,11 @@ class Input:
     data: Bunch
     names: list[str]  #: For the columns of surface.csv.
     description: str
+
+    @property
+    def shortened(self) -> Callable[[float], Bunch] | None:
+        """The function that measures the first share of a simulation again, if there is one."""
+        return self.data.get("shortened")
 
 
 def read_input(options: Namespace) -> Input:
@@ -53,7 +59,7 @@ def read_input(options: Namespace) -> Input:
     read, allowed = _READERS[kind]
     for name in sorted(set().union(*(own for _, own in _READERS.values())) - allowed):
         if getattr(options, name) is not None:
-            raise ValueError(f"--{name} does not apply to {kind}. Leave it out.")
+            raise ValueError(f"--{name.replace('_', '-')} does not apply to {kind}. Leave it out.")
     if kind in (WHAM, PULL) and options.kT is None:
         raise ValueError(
             f"{kind} need{'s' * (kind == WHAM)} --kT, in the units of the springs' energy."
@@ -78,7 +84,13 @@ def _kind(file: Loaded) -> str:
         return COLVARS
     if re.match(r"\s*#!\s*FIELDS\s+time\s", head):
         return HILLS if is_hills(head) else _COLVAR
-    return PULL if pull_kind(head) else WHAM if looks_like_metadata(file) else TABLE
+    if _pull_kind(file):
+        return PULL
+    return WHAM if looks_like_metadata(file) else TABLE
+
+
+def _pull_kind(file: Loaded) -> str | None:
+    return pull_kind(file.text) or pull_kind_by_name(file)
 
 
 def numbers(text: str, flag: str, example: str, mark: str = ",") -> list[float]:
@@ -140,6 +152,10 @@ def _colvars(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
     counts = [path for path in files if kind_of(path) in ("count", "zcount")]
     grids = [path for path in files if path not in counts] or counts
     data = read_colvars(grids, counts or None, frame=-1 if options.frame is None else options.frame)
+    if data.frames >= _FEWEST_FRAMES:
+        data.shortened = lambda share: read_colvars(
+            grids, counts or None, frame=max(round(share * data.frames) - 1, 0)
+        )
     sampled = np.isfinite(data.grads).any(axis=1)
     if data.sample_cov is not None:
         sampled &= np.isfinite(data.sample_cov.reshape(len(sampled), -1)).any(axis=1)
@@ -173,11 +189,15 @@ def _wham(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
 def _hills(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
     hills = [file for file in files if is_hills(file.text)]
     data = read_hills(
-        hills, kT=options.kT, colvar=[file for file in files if file not in hills] or None
+        hills,
+        kT=options.kT,
+        colvar=[file for file in files if file not in hills] or None,
+        shared=options.shared and options.shared == "yes",
     )
+    runs = f" of {data.independent_runs} independent runs" * (data.independent_runs > 1)
     return (
         data,
-        f"{len(hills)} file{'s' * (len(hills) > 1)} in {', '.join(data.names)} "
+        f"{len(hills)} file{'s' * (len(hills) > 1)}{runs} in {', '.join(data.names)} "
         f"({', '.join(data.params['boundary'])}), at kT = {data.kT:.4g}",
     )
 
@@ -185,7 +205,7 @@ def _hills(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
 def _pull(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
     pullx, pullf = (
         sorted(
-            (f for f in files if pull_kind(f.text) == kind),
+            (f for f in files if _pull_kind(f) == kind),
             key=lambda f: re.sub("pull[xf]", "", str(f)),
         )
         for kind in "xf"
@@ -195,15 +215,25 @@ def _pull(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
             f"INPUT holds {len(pullx)} pullx and {len(pullf)} pullf files. Pass both for every "
             "window."
         )
+    angles = None
+    if options.angles is not None:
+        given = [] if options.angles == "none" else numbers(options.angles, "--angles", "2 or none")
+        angles = [int(number) for number in given]
     data = read_pull(
-        pullx, pullf, kT=options.kT, period=_period(options), start=options.start or 0.0
+        pullx,
+        pullf,
+        kT=options.kT,
+        period=_period(options),
+        start=options.start or 0.0,
+        angles=angles,
     )
-    return data, f"{len(pullx)} windows ({', '.join(data.params['boundary'])})"
+    axes = zip(data.units.values(), data.params["boundary"], strict=True)
+    return data, f"{len(pullx)} windows ({'; '.join(map(', '.join, axes))})"
 
 
 def _images(files: list[Loaded], options: Namespace) -> tuple[Bunch, str]:
     spacing = numbers(options.spacing or "1", "--spacing", "0.5 or 0.5,0.2")
-    data = read_images(files, spacing, options.mask, options.values)
+    data = read_images(files, spacing, options.mask, options.values, bool(options.keep_order))
     if options.stencil not in (None, "auto"):
         data.params["stencil"] = options.stencil
     description = (
@@ -219,7 +249,7 @@ _READERS: dict[str, tuple[Callable[[list[Loaded], Namespace], tuple[Bunch, str]]
     TABLE: (_tables, {"x", "grad", "force", "err", "sheet", "period"}),
     COLVARS: (_colvars, set()),
     WHAM: (_wham, {"period", "start", "spring"}),
-    HILLS: (_hills, set()),
-    PULL: (_pull, {"period", "start"}),
-    IMAGES: (_images, {"spacing", "mask", "values", "stencil"}),
+    HILLS: (_hills, {"shared"}),
+    PULL: (_pull, {"period", "start", "angles"}),
+    IMAGES: (_images, {"spacing", "mask", "values", "stencil", "keep_order"}),
 }

@@ -41,12 +41,18 @@ _FLAGS = {
         "--start": ("T", "drop the samples before this time"),
         "--spring": ("", "WHAM's bias is half k (x - c)^2, or whole as in AMBER"),
         "--frame": ("N", "of a Colvars history (default: the last)"),
+        "--shared": (
+            "",
+            "whether HILLS files built one bias (default: ask their heights and clock)",
+        ),
+        "--angles": ("N[,N]", "the pull coordinates that are angles, from 1, or none"),
     },
     "images": {
         "--spacing": ("H[,H]", "the distance between pixels"),
         "--mask": ("FILE", "an image that is 0 where there are no data"),
         "--values": ("FILE", "an image of known heights, and NaN elsewhere"),
         "--stencil": ("", "how the slopes were taken (default: ask their curl)"),
+        "--keep-order": ("", "the first image is the slope down the rows, whatever its name"),
     },
     "the fit": {
         "--period": ("P[,P]", "of every axis, or of each, with 0 for an open one"),
@@ -69,6 +75,8 @@ _KINDS: dict[str, dict[str, Any]] = {
         for flag in ("--weights", "--no-kinks", "--sweep", "--no-report")
     },
     **{flag: {"type": float} for flag in ("--kT", "--start")},
+    "--keep-order": {"action": "store_true", "default": None},
+    "--shared": {"choices": ("yes", "no")},
     "--frame": {"type": int},
     "--jobs": {"type": int, "default": 1},
     "--spring": {"choices": ("half", "whole")},

@@ -17,7 +17,7 @@ from .._surface.draws import Draws
 from .._surface.ensemble import ERRORS, Ensemble
 from .._surface.surface import Surface
 from .._typing import Array, Mask
-from ..exceptions import ExtrapolationWarning
+from ..exceptions import ExtrapolationWarning, UnsampledWarning
 from .frame import Frame
 from .sampling import footprint_samples
 
@@ -37,10 +37,11 @@ class SurfaceView:
     model: Surface | Ensemble
     frame: Frame
     extrapolate: str = "allow"
+    unsampled: str = "allow"
 
-    def with_extrapolation(self, mode: str) -> "SurfaceView":
-        """Return the view that treats points outside the bounds in this way."""
-        return replace(self, extrapolate=mode)
+    def with_extrapolation(self, mode: str, unsampled: str = "allow") -> "SurfaceView":
+        """Return the view that treats points out of bounds, and far from data, in these ways."""
+        return replace(self, extrapolate=mode, unsampled=unsampled)
 
     def values(self, X: Array, error: str | None = None) -> Prediction:
         """Return S, (n,)."""
@@ -143,6 +144,8 @@ class SurfaceView:
     def _lost(self, placed: Array, name: str) -> Mask:
         """Apply `extrapolate`, and mark the points whose results are to be NaN."""
         domain = self.model.domain
+        if self.unsampled == "warn":
+            self._warn_if_unsampled(placed, name)
         if self.extrapolate == "allow" or not (outside := domain.outside(placed)).any():
             return np.zeros(len(placed), dtype=bool)
         if self.extrapolate == "nan":
@@ -158,6 +161,21 @@ class SurfaceView:
             raise ValueError(message)
         warn(ExtrapolationWarning(message))
         return np.zeros(len(placed), dtype=bool)
+
+    def _warn_if_unsampled(self, placed: Array, name: str) -> None:
+        """Name the points within the bounds that have no data nearby."""
+        domain, support = self.model.domain, self.model.support
+        if support is None:
+            return
+        far = ~support.covers(domain.to_unit(placed)) & ~domain.outside(placed).any(axis=1)
+        if far.any():
+            message = (
+                f"{np.count_nonzero(far)} of the {len(far)} points of {name} lie on ground that "
+                f"was never visited, the first at row {np.argmax(far)}. With no data nearby, the "
+                "surface and its error there are guesses from the rest, and a whole basin may be "
+                "missing. Sample that region, or set unsampled='allow'."
+            )
+            warn(UnsampledWarning(message))
 
     def _answer(
         self, functionals: Sequence[Functional], lost: Mask, layout: np.ndarray, error: str | None

@@ -13,7 +13,7 @@ from .._inputs.arrays import check_count, check_option, check_seed
 from .._inputs.measurements import with_covariance
 from .._inputs.names import Names
 from .._observations.scoring import gradient_r2
-from .._settings.settings import EXTRAPOLATIONS
+from .._settings.settings import EXTRAPOLATIONS, UNSAMPLED
 from .._typing import Array
 from .predictions import Predictions
 from .saving import from_plain, to_plain
@@ -147,8 +147,10 @@ class SurfaceEstimator(Predictions, RegressorMixin, BaseEstimator):
 
     def _view(self) -> SurfaceView:
         check_is_fitted(self)
-        mode = getattr(innermost(self), "extrapolate", "warn")  # it may be set after the fit
-        return self.surface_.with_extrapolation(check_option(mode, "extrapolate", EXTRAPOLATIONS))
+        inner = innermost(self)  # These two parameters may be set after the fit.
+        outside = check_option(getattr(inner, "extrapolate", "warn"), "extrapolate", EXTRAPOLATIONS)
+        unsampled = check_option(getattr(inner, "unsampled", "allow"), "unsampled", UNSAMPLED)
+        return self.surface_.with_extrapolation(outside, unsampled)
 
     def _points(self, X: ArrayLike, name: str = "X") -> Array:
         return check_points(self, X, name)

@@ -76,6 +76,9 @@ class GradientSplineRegressor(SurfaceEstimator):
     zeros : {"auto", "data"}, default="auto"
         "auto" leaves out a region of a map in which a sensor seems to have written exact zeros.
         "data" keeps them.
+    unsampled : {"allow", "warn"}, default="allow"
+        "warn" gives an `UnsampledWarning` for a prediction that has no data nearby. The readers of
+        simulations set it, since ground that a run never visited is unlike the ground that it did.
 
     Attributes
     ----------
@@ -158,6 +161,7 @@ class GradientSplineRegressor(SurfaceEstimator):
         solver: str = "auto",
         stencil: str = "auto",
         zeros: str = "auto",
+        unsampled: str = "allow",
     ) -> None:
         self.n_nodes = n_nodes
         self.nodes = nodes
@@ -177,6 +181,7 @@ class GradientSplineRegressor(SurfaceEstimator):
         self.solver = solver
         self.stencil = stencil
         self.zeros = zeros
+        self.unsampled = unsampled
 
     def fit(
         self,

@@ -21,7 +21,7 @@ from .._typing import State
 from .fitted import SHARED, candidates_table
 from .validation import names_of
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 _PROBE_FIELDS = ("directions", "widths", "offsets")
 
@@ -63,6 +63,8 @@ def from_plain(estimator: Any, state: State) -> None:
         )
     if version == 1:
         state = _from_format_1(state)
+    if version <= 5:
+        state = _from_format_5(state)
     if version <= 4:
         state = _from_format_4(state)
     if version <= 3:
@@ -98,6 +100,11 @@ def _probing(state: State | None) -> tuple[Probes, Group] | None:
     )
     channels = tuple(range(probes.n_slopes))
     return probes, Group(slice(0, len(channels)), state["weights"], len(probes), "stated", channels)
+
+
+def _from_format_5(state: State) -> State:
+    """Format 5 had no warning for predictions far from the data."""
+    return state | {"unsampled": "allow"} if "n_nodes" in state else state
 
 
 def _from_format_4(state: State) -> State:

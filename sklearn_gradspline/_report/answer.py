@@ -26,6 +26,12 @@ def answer(summary: dict[str, Any], free_energy: bool) -> list[str]:
             f"Minimum 1 is at {place(names, minima[0]['X'])}, and minimum 2 at "
             f"{place(names, minima[1]['X'])}."
         )
+    if free_energy and (well := summary.get("well_depth")):
+        basins[:0] = [
+            f"The well is {plus_minus(well['value'], well['std'])}{unit} deep",
+            f"That is from its minimum at {place(names, well['from'])} to the plateau at "
+            f"{place(names, well['to'])}.",
+        ]
     if step := summary.get("difference"):
         symbol = f"Δ{label}" if len(label) <= 2 else f"Change in {label}"
         lines.append(f"{symbol} = {plus_minus(step['value'], step['std'])}{unit}")

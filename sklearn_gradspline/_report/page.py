@@ -56,7 +56,7 @@ def render(summary: dict[str, Any], pictures: dict[str, bytes], title: str) -> s
     _list(body, summary["warnings"])
     if not pictures:
         _add(body, "p", NO_PICTURES, "note")
-    for section in (_surface, _basins, _residuals, _next):
+    for section in (_surface, _basins, _convergence, _residuals, _next):
         section(body, summary, pictures)
     footer = f"sklearn-gradspline {summary['version']}. Errors are one standard deviation."
     _add(body, "p", footer, "note")
@@ -127,6 +127,25 @@ def _basins(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) 
     _table(body, ["Route", "Barrier", *(f"{name} at the top" for name in names)], rows)
     _picture(body, pictures, "path", "The surface along the lowest route from minimum 1 to 2")
     _list(body, summary["remarks"])
+
+
+def _convergence(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) -> None:
+    if (growing := summary.get("convergence")) is None:
+        return
+    names = summary["coordinates"]
+    _add(body, "h2", "Has the run converged?")
+    text = (
+        f"This is the change in {summary['label']} from {place(names, growing['from'])} to "
+        f"{place(names, growing['to'])}, from ever longer parts of the run. In a converged run it "
+        "settles, and each error bar comes near the last value. A part that had not yet visited "
+        "both places is left out."
+    )
+    _add(body, "p", text)
+    _picture(body, pictures, "convergence", "The difference against the length of the run")
+    if "convergence" not in pictures:
+        steps = zip(growing["share"], growing["value"], growing["std"], strict=True)
+        rows = [[f"{share:.0%}", plus_minus(value, std)] for share, value, std in steps]
+        _table(body, ["Share of the run", "Difference"], rows)
 
 
 def _next(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) -> None:

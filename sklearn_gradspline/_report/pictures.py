@@ -6,6 +6,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._plots.gradients import GradientFitDisplay
 from .._plots.panels import make_panels, off_screen
 from .._plots.surface import SurfaceDisplay
@@ -85,5 +87,21 @@ def _figures(subject: Subject, seen: Survey) -> Iterator[tuple[str, Any]]:
             for profile, name, ax in zip(seen.profiles, names, panels, strict=True):
                 SurfaceDisplay.from_profile(profile, [name], ax=ax, label=label)
             yield "profiles", panels[0].figure
+        if seen.convergence is not None:
+            yield "convergence", _convergence_figure(seen.convergence, label)
         if subject.is_sweep:
             yield "sweep", NodeSearchDisplay.from_estimator(model).figure_
+
+
+def _convergence_figure(growing: dict[str, Any], label: str) -> Any:
+    """Draw the difference against the share of the run, over a band for the final error."""
+    ax = make_panels(None, 1, 1, (5.6, 3.0))[0][0]
+    value, std = growing["value"][-1], growing["std"][-1]
+    ax.axhspan(value - std, value + std, color="C0", alpha=0.15, linewidth=0)
+    ax.errorbar(
+        100 * np.array(growing["share"]), growing["value"], growing["std"], fmt="o-", capsize=3
+    )
+    ax.set_xlim(0, 104)
+    ax.set_xlabel("share of the run (%)")
+    ax.set_ylabel(f"change in {label}", parse_math=False)
+    return ax.figure

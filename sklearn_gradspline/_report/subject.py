@@ -1,6 +1,6 @@
 """What a report is about."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -31,6 +31,8 @@ class Subject:
     inputs: Sequence[str] = ()
     read: str = ""
     from_several_tables: bool = False
+    #: For a simulation, the function that fits the first share of it.
+    fit_first: Callable[[float], Any] | None = None
 
     @cached_property
     def points(self) -> Array:

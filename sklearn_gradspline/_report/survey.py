@@ -10,10 +10,17 @@ from sklearn.utils import Bunch
 from .. import analysis
 from .._settings.settings import is_hair_thin
 from .._typing import Array
+from ..analysis._rims import rims
+from ..analysis._study import Study
+from .convergence import convergence
 from .subject import Subject
 
-_SURE = 0.9  # the confidence from which a minimum is listed
-_DEEP = 2.0  # errors by which a barrier must rise above a listed minimum
+# A basin is listed if its rim lies this many errors above its minimum. Fewer would let in the
+# deepest of the many dimples that noise makes.
+_DEEP = 3.0
+# The plateau of a binding profile is this share of the line, at one end. It varies by less than
+# `_FLAT` of the well's depth, beyond its errors.
+_PLATEAU, _FLAT = 0.2, 0.15
 _MOST_MINIMA, _MOST_BARRIERS, _SUGGESTED = 10, 2, 6
 _MOST_AXES = 3  # in which minima are sought
 _MOST_COEFFICIENTS = 100_000  # of a surface that is drawn many times
@@ -32,6 +39,8 @@ class Survey:
     profiles: list[Bunch] = field(default_factory=list)
     suggested: Bunch | None = None
     skipped: str | None = None
+    well_depth: dict[str, Any] | None = None  #: From the bottom of a well to a plateau.
+    convergence: dict[str, Any] | None = None  #: The leading difference, as a run goes on.
 
     def as_lists(self) -> dict[str, Any]:
         """Return what summary.json holds of it."""
@@ -54,6 +63,8 @@ class Survey:
         }
         return {
             **({"difference": self.difference} if self.difference else {}),
+            **({"well_depth": self.well_depth} if self.well_depth else {}),
+            **({"convergence": self.convergence} if self.convergence else {}),
             "importances": None if self.importances is None else self.importances.tolist(),
             "minima": minima,
             "barriers": barriers,
@@ -64,6 +75,13 @@ class Survey:
 
 def survey(subject: Subject) -> Survey:
     """Ask the questions that make sense for these data."""
+    seen = _survey_surface(subject)
+    if subject.fit_first is not None:
+        seen.convergence = convergence(subject, *_leading_ends(subject, seen))
+    return seen
+
+
+def _survey_surface(subject: Subject) -> Survey:
     model, D, seen = subject.model, len(subject.names), Survey()
     if subject.path is not None:
         _follow(subject, subject.path, seen)
@@ -118,26 +136,15 @@ def _follow(subject: Subject, path: Array, seen: Survey) -> None:
 def _basins(subject: Subject, seen: Survey, draws: int) -> None:
     model, D = subject.model, len(subject.names)
     points = analysis.stationary_points(model, n_samples=draws)
-    sure = (points.index == 0) & (points.confidence >= _SURE)
-    # A dimple in a wide basin can be in every draw, and still be no deeper than the noise.
-    rims = np.flatnonzero(points.index == 1)
-    box = model.surface_.frame.outer
-    rows: list[int] = []
-    for row in np.flatnonzero(sure)[: 3 * _MOST_MINIMA]:
-        gaps = np.linalg.norm(box.shortest(points.X[rims] - points.X[row]) / box.span, axis=1)
-        rim = points.X[rims[np.argsort(gaps)[:1]]]
-        if rows and len(rim):
-            rise, std = model.predict_difference(points.X[[row]], rim, return_std=True)
-            if abs(rise[0]) < _DEEP * std[0]:
-                continue
-        rows.append(row)
-    rows = rows[:_MOST_MINIMA]
+    rows = _deep_minima(model, points)[:_MOST_MINIMA]
     seen.minima = Bunch(**{key: column[rows] for key, column in points.items()})
     if rows:
         first = seen.minima.X[:1]
         seen.minima.value, seen.minima.std = model.predict_difference(
             first, seen.minima.X, return_std=True
         )
+        if D == 1 and subject.path is not None:
+            seen.well_depth = _well_depth(model, first[0])
     for k, row in enumerate(rows[1 : 1 + _MOST_BARRIERS], 2):
         seen.paths[k] = analysis.minimum_path(
             model, points.X[rows[0]], points.X[row], n_samples=draws
@@ -147,6 +154,58 @@ def _basins(subject: Subject, seen: Survey, draws: int) -> None:
         seen.profiles = [
             analysis.marginal(model, d, lines[d], kT=subject.kT, n_samples=draws) for d in range(D)
         ]
+
+
+def _deep_minima(model: Any, points: Bunch) -> list[int]:
+    """Return the rows of the minima whose basins are deeper than their errors, lowest first.
+
+    The place of the minimum need not be sure, as it is not on a flat floor.
+    """
+    rows = np.flatnonzero(points.index == 0)
+    rows = rows[model.surface_.sampled(points.X[rows])] if len(rows) else rows
+    if not len(rows):
+        return []
+    study = Study.of(model, 0, None, False)
+    tops = study.from_unit(rims(study, study.to_unit(points.X[rows])))
+    depths, std = model.surface_.difference(points.X[rows], tops, "total")
+    return rows[(depths > _DEEP * std) & (std > 0)].tolist()
+
+
+def _difference(model: Any, start: Array, end: Array) -> dict[str, Any]:
+    value, std = model.surface_.difference(start[None], end[None], "total")
+    return {
+        "from": start.tolist(),
+        "to": end.tolist(),
+        "value": float(value[0]),
+        "std": float(std[0]),
+    }
+
+
+def _well_depth(model: Any, bottom: Array) -> dict[str, Any] | None:
+    """Return the rise from a line's lowest minimum to the middle of a plateau at either end."""
+    view = model.surface_
+    for u in (np.linspace(1 - _PLATEAU, 1, 21), np.linspace(0, _PLATEAU, 21)):
+        points = view.frame.outer.points(u[None])
+        middle = points[len(points) // 2]
+        depth = _difference(model, bottom, middle)
+        rises, std = view.difference(middle[None], points, "total")
+        flat = np.all(np.abs(rises) < _FLAT * depth["value"] / 2 + 2 * std)
+        sure = np.median(std) < _FLAT * depth["value"] and depth["value"] > _DEEP * depth["std"]
+        if flat and sure and view.sampled(middle[None])[0]:
+            return depth
+    return None
+
+
+def _leading_ends(subject: Subject, seen: Survey) -> tuple[list[float], list[float]]:
+    """Return the two points between which the answer's first difference is taken."""
+    if seen.well_depth is not None:
+        return seen.well_depth["from"], seen.well_depth["to"]
+    if seen.minima is not None and len(seen.minima.X) > 1:
+        return seen.minima.X[0].tolist(), seen.minima.X[1].tolist()
+    # With one basin, the difference is that to a point which is higher than most.
+    points = subject.points
+    order = np.argsort(subject.model.surface_.values(points))
+    return lowest_point(subject, seen).tolist(), points[order[3 * len(order) // 4]].tolist()
 
 
 def lowest_point(subject: Subject, seen: Survey) -> Array:

@@ -19,6 +19,7 @@ from .._spline.kind import AxisKind
 from .._typing import Array, Index
 
 SOLVERS = ("auto", *NAMES)
+UNSAMPLED = ("allow", "warn")
 EXTRAPOLATIONS = ("warn", "allow", "nan", "raise")
 # A constant column gets bounds this close, relative to its value, so that any step off it is an
 # extrapolation.
@@ -50,6 +51,7 @@ class Settings:
     solver: str = "auto"
     stencil: str = "auto"
     zeros: str = "auto"
+    unsampled: str = "allow"
     names: Names = None
 
     @classmethod
@@ -290,6 +292,7 @@ def _plan(settings: Settings, domain: Domain) -> Plan:
     check_option(settings.solver, "solver", SOLVERS)
     check_option(settings.stencil, "stencil", STENCIL_NAMES)
     check_option(settings.zeros, "zeros", ("auto", "data"))
+    check_option(settings.unsampled, "unsampled", UNSAMPLED)
     degrees = [int(degree) for degree in _options(settings, "degree", D, (3, 4, 5))]
     kinds = [
         AxisKind(degree, str(boundary), kinks=kinks)

@@ -62,7 +62,7 @@ def _lattice_route(study: Study, ends: Array) -> Array:
     shape, heights = heights.shape, heights.ravel() - heights.min()
     sites = np.array(np.meshgrid(*lines, indexing="ij")).reshape(len(lines), -1)
     first, last = (int(np.argmin(_shortest(sites - u[:, None], periodic, True))) for u in ends.T)
-    a, b = _links(shape, periodic)
+    a, b = lattice_links(shape, periodic)
     tops = np.maximum(heights[a], heights[b])
 
     def graph(links: Mask | slice, costs: Array) -> sparse.csr_array:
@@ -90,7 +90,7 @@ def _shortest(steps: Array, periodic: Mask, length: bool = False) -> Array:
     return np.linalg.norm(steps, axis=0) if length else steps
 
 
-def _links(shape: tuple[int, ...], periodic: Mask) -> tuple[Index, Index]:
+def lattice_links(shape: tuple[int, ...], periodic: Mask) -> tuple[Index, Index]:
     """Return the pairs of sites that are next to each other, along one axis or two."""
     D, index = len(shape), np.indices(shape).reshape(len(shape), -1)
     sizes, pairs = np.array(shape)[:, None], []

@@ -9,7 +9,7 @@ each gives the mean gradient over the samples in a small patch.
 """
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ from .._spline.functionals import orders_along
 from .._spline.kind import AxisKind
 from .._spline.matrices import rows_matrix
 from .._spline.space import Space
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
+from ._convergence import DriftTest
 
 MOST_AXES = 3
 _FEWEST_SAMPLES = 10
@@ -43,6 +44,9 @@ _VISITED = 2.5  # samples, as weighed by φ: a patch with fewer is left out
 _WIDTHS, _TRIALS = (0.0, 1.0, 2.0, 4.0, 8.0), 6
 _OWN = 0.01  # of each variance is added, since neighbouring patches may share all their samples
 _CHUNK = 2000  # samples
+# By the number of axes: the numbers held at the peak for each sample, and for all the patches.
+# Both are measured, with a fifth to spare.
+_FLOATS_PER_SAMPLE, _FLOATS_FOR_PATCHES = {1: 40, 2: 140, 3: 450}, {1: 1e6, 2: 3e7, 3: 5e7}
 
 
 def from_biased(
@@ -74,9 +78,12 @@ def from_biased(
         X, grads : ndarrays of shape (n, D)
             Patches that the samples visited, and the mean gradient over each.
         sample_cov : ndarray of shape (n·D, n·D)
-            Their covariance, which allows for autocorrelation.
+            Their covariance. It allows for autocorrelation, and for what the two halves of the
+            runs disagree by. If that is significant, a `ConvergenceWarning` says so.
         params, fit_params : dict
             For the regressor and for its `fit`, which needs them to read `grads`.
+        shortened : callable
+            ``shortened(share)`` returns the same for the first share of each run.
     """
     runs, biases = (
         check_runs(_as_runs(samples), "samples"),
@@ -123,42 +130,101 @@ def check_runs(given: Any, name: str) -> list[Array]:
 
 
 def measure(
-    runs: list[Array], biases: list[Array], kT: float, rings: Sequence[tuple[float, float] | None]
+    runs: list[Array],
+    biases: list[Array],
+    kT: float,
+    rings: Sequence[tuple[float, float] | None],
+    repeats: Sequence[int] = (),
 ) -> Bunch:
-    """Return `from_biased`'s result for checked runs, and the ends of each periodic axis."""
+    """Return `from_biased`'s result for checked runs, and the ends of each periodic axis.
+
+    `repeats` number the independent repeat of the whole simulation to which each run belongs.
+    """
     for i, run in enumerate(runs):
         if not np.ptp(run, axis=0).all():
             raise ValueError(
                 f"samples[{i}] do not vary along every axis. For a constrained run, pass its mean "
                 "force to fit."
             )
-    X, D = np.vstack(runs), len(rings)
-    require_memory(8 * len(X) * D * 3**D, f"{len(X)} samples", "Thin them")
+    lengths, D = [len(run) for run in runs], len(rings)
+    floats = sum(lengths) * _FLOATS_PER_SAMPLE[D] + _FLOATS_FOR_PATCHES[D]
+    require_memory(floats, f"Measuring {sum(lengths)} samples", "Thin them")
+    X = np.vstack(runs)
     bounds = [ring or (x.min(), x.max()) for ring, x in zip(rings, X.T, strict=True)]
     domain = Domain(np.array(bounds), np.array([ring is not None for ring in rings]))
-    U, bias = domain.to_unit(domain.wrap(X)), np.vstack(biases) * domain.span
+    U = domain.to_unit(domain.wrap(X))
     space, kept = _patches(U, domain.periodic)
-    every = space.design(U, (0,) * D)
-    weights = every[:, kept]
+    weights = space.design(U, (0,) * D)[:, kept]
     totals = weights.sum(axis=0)
+
+    # For each axis, what each sample adds to the right-hand side of each patch's identity.
     terms = [
-        kT * space.design(U, orders_along(D, d))[:, kept] - weights * bias[:, [d]] for d in range(D)
+        kT * space.design(U, orders_along(D, d))[:, kept] - weights * bias[:, None]
+        for d, bias in enumerate((np.vstack(biases) * domain.span).T)
     ]
     grads = np.array([term.sum(axis=0) / totals for term in terms]).T
     # What each sample misses the identity by, with the gradient from the patches around it.
     local = weights @ (grads * totals[:, None]) / np.maximum(weights @ totals, 1e-300)[:, None]
-    misses = [sparse.csr_array(term - weights * local[:, [d]]) for d, term in enumerate(terms)]
-    cov = _covariance(misses, weights, space, kept, np.cumsum([len(run) for run in runs])[:-1])
+    misses = [sparse.csr_array(terms.pop(0) - weights * own[:, None]) for own in local.T]
+    cov = _covariance(misses, weights, space, kept, np.cumsum(lengths)[:-1])
     units = (totals[:, None] * domain.span).ravel()
+    cov /= np.outer(units, units)
+
     centres, offsets, shares = _footprints(space, kept, U)
     directions = np.eye(D)[:, None] * (shares * shares.shape[1] / totals[:, None])[:, None, :, None]
-    return Bunch(
+    data = Bunch(
         X=domain.wrap(domain.points(centres)),
         grads=grads / domain.span,
-        sample_cov=cov / np.outer(units, units),
-        params={**ring_params(rings), "bounds": bounds},
+        sample_cov=cov,
+        params={**ring_params(rings), "bounds": bounds, "unsampled": "warn"},
         fit_params={"directions": directions, "footprint": offsets * domain.span},
+        shortened=partial(_shortened, runs, biases, kT, rings, repeats),
     )
+    test = DriftTest(data, cov)
+    for name, second in _parts(lengths, repeats).items():
+        differences, balances = _between_parts(misses, weights, second)
+        drift = test.drift((differences / domain.span).ravel(), np.repeat(balances, D))
+        drift.report(name)
+        cov += np.outer(drift.error, drift.error)
+    return data
+
+
+def first_share(runs: Sequence[Array], share: float) -> list[Array]:
+    """Return the first share of each run."""
+    if not 0 < share <= 1:
+        raise ValueError(f"share is {share!r}. Give a number above 0, and at most 1.")
+    return [run[: max(round(share * len(run)), 2)] for run in runs]
+
+
+def _shortened(
+    runs: list[Array],
+    biases: list[Array],
+    kT: float,
+    rings: Sequence[tuple[float, float] | None],
+    repeats: Sequence[int],
+    share: float,
+) -> Bunch:
+    return measure(first_share(runs, share), first_share(biases, share), kT, rings, repeats)
+
+
+def _parts(lengths: list[int], repeats: Sequence[int]) -> dict[str, Mask]:
+    """Return the ways to split the samples in two, each with a mask of the second part."""
+    parts = {"its two halves": np.concatenate([2 * np.arange(T) >= T for T in lengths])}
+    count = max(repeats, default=0) + 1
+    for k in range(count if count > 2 else count - 1):
+        parts[f"independent run {k + 1} and the rest"] = np.repeat(np.equal(repeats, k), lengths)
+    return parts
+
+
+def _between_parts(
+    misses: list[sparse.csr_array], weights: sparse.csr_array, second: Mask
+) -> tuple[Array, Array]:
+    """Return the (n, D) differences of two parts' measurements, and √(p q) for their shares."""
+    sides = np.column_stack([~second, second]).astype(float)
+    totals = weights.T @ sides
+    means = [miss.T @ sides / np.maximum(totals, 1e-300) for miss in misses]
+    balances = np.sqrt(totals.prod(axis=1)) / totals.sum(axis=1)
+    return np.hstack([np.diff(mean, axis=1) for mean in means]), balances
 
 
 def _patches(U: Array, periodic: np.ndarray) -> tuple[Space, Index]:
@@ -220,11 +286,7 @@ def _covariance(
     overlap = (weights.T @ weights).toarray()
     slow, sizes = np.sum(fields * (overlap @ fields), axis=0), np.empty((D, 2))
     for d, miss in enumerate(misses):
-        series = miss @ fields
-        plain = np.sum(series**2, axis=0)
-        excess = sum(
-            np.sum(run**2, axis=0) * (inefficiency(run) - 1) for run in np.split(series, ends)
-        )
+        plain, excess = np.transpose([_variances(miss @ field, ends) for field in fields.T])
         design, expected = np.column_stack([plain, slow]), plain + excess
         for _ in range(3):  # weighed by the fit, and not by the noisy estimates
             sizes[d] = optimize.nnls(design / expected[:, None], excess / expected)[0]
@@ -235,6 +297,13 @@ def _covariance(
     cov = (scaled.T @ scaled).toarray() + np.kron(np.diag(sizes[:, 1]), overlap)
     cov += _OWN * np.diag(cov.diagonal())
     return cov.reshape(D, n, D, n).transpose(1, 0, 3, 2).reshape(n * D, -1)
+
+
+def _variances(series: Array, ends: Index) -> tuple[float, float]:
+    """Return the variance of a series' sum if it were independent, and what its memory adds."""
+    runs = np.split(series, ends)
+    excess = sum(run @ run * (inefficiency(run[:, None])[0] - 1) for run in runs)
+    return float(series @ series), float(excess)
 
 
 def _footprints(space: Space, kept: Index, U: Array) -> tuple[Array, Array, Array]:

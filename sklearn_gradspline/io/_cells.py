@@ -41,6 +41,7 @@ class Cells:
     width: int
     first: int  #: The first line of data.
     above: list[Line]
+    skipped: frozenset[int] = frozenset()  #: Lines among the data that are no points.
 
     @classmethod
     def of(cls, path: PathLike, text: str) -> "Cells":
@@ -48,7 +49,7 @@ class Cells:
         tail = list(_filled(text[text.rfind("\n", 0, max(len(text) - _TAIL, 0)) + 1 :]))
         sample = [line for _, line in tail if not COMMENT.match(line)][-_SAMPLE:]
         delimiter = _delimiter(sample)
-        widths = Counter(len(row) for line in sample if _is_data(row := split(line, delimiter)))
+        widths = Counter(len(row) for line in sample if _may_be_data(row := split(line, delimiter)))
         if not widths:
             raise line_error(path, 1, "there are no rows of numbers. Pass a delimited text table")
         if (width := widths.most_common(1)[0][0]) > MOST_COLUMNS:
@@ -65,7 +66,12 @@ class Cells:
         """Yield each row of data with its line. Skip a header that joined files repeat."""
         headers, ended = {line.strip() for _, line in self.above}, None
         for i, line in _filled(self.text):
-            if i < self.first or COMMENT.match(line) or line.strip() in headers:
+            if (
+                i < self.first
+                or i in self.skipped
+                or COMMENT.match(line)
+                or line.strip() in headers
+            ):
                 continue
             if _END_OF_SET.match(line):
                 ended = i
@@ -98,6 +104,11 @@ class Cells:
             )
             return table if table.shape[1] == self.width else None
         return None
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether every cell is a plain number."""
+        return self._clean is not None
 
     def numbers(self, columns: list[int], labels: list[str]) -> tuple[Array, Array | None]:
         """Return (n, k) numbers, with NaN for empty cells, and any errors written beside them."""
@@ -194,7 +205,7 @@ def _delimiter(lines: list[str]) -> str:
     """Return the delimiter that makes the most numbers, in rows of one length."""
 
     def merit(delimiter: str) -> float:
-        rows = [row for line in lines if _is_data(row := split(line, delimiter))]
+        rows = [row for line in lines if _may_be_data(row := split(line, delimiter))]
         if not rows:
             return 0.0
         width = Counter(map(len, rows)).most_common(1)[0][0]
@@ -210,9 +221,17 @@ def _is_data(row: list[str]) -> bool:
     return bool(filled) and 2 * sum(map(is_number, filled)) >= len(filled)
 
 
+def _may_be_data(row: list[str]) -> bool:
+    """Whether a row has a point and a slope, beside however much text."""
+    return _is_data(row) or sum(map(is_number, row)) >= 2
+
+
 def _starts_data(rows: list[list[str]], width: int) -> bool:
     """Whether the first row is data, and no title. A damaged one is, so that it is reported."""
     numbers, usual = (sum(map(is_number, row)) for row in (rows[0], rows[-1]))
+    if not _is_data(rows[-1]) and _may_be_data(rows[-1]) and len(rows[-1]) == width:
+        # In a table that is mostly text, only a row like the others can be told from a title.
+        return len(rows[0]) == width and numbers >= max(usual - 1, 2)
     whole = len(rows[0]) == width and numbers == sum(not is_missing(cell) for cell in rows[0])
     return (
         _is_data(rows[0])

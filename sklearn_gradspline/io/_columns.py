@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 from ._units import without_unit
 
-_ERROR = re.compile(r"err|^sem|sem$|std|sigma|σ|^unc|^(se|sd|e)$")
-_SLOPE = re.compile(r"grad|slope|deriv|^der$|∂|^d[hu]d(l|λ)|^d.{1,3}d$|^[dg]$")
+_ERROR = re.compile(
+    r"err|^sem|sem$|std|sigma|σ|^unc|^\d?(se|sd)$|^e$|^ci(\d\d|$)|\d\dci|confidence"
+)
+_SLOPE = re.compile(r"grad|slope|deriv|^der$|∂|^d[hu]d(l|λ)|^d(log|ln)?.{1,3}d$|^[dg]$")
 _FORCE = re.compile(r"force|^f[xyz]$|^(neg|minus)")
 _NOT_A_SLOPE = re.compile(r"^(var|cov)|d(log|ln)$|^d2|second|curv")
 #: Columns that are no gradient, by any likely reading.
 _VALUE = re.compile(
-    r"pmf|free|energy|potential|height|^fes$|position|distance|angle|count|^[fuvw]$|.d(log|ln)|^var"
+    r"pmf|free|energy|potential|height|^fes$|position|distance|angle|count|^[fuvw]$|.d(log|ln)|^var|bias"
 )
 _TIME = re.compile(r"^(time|step|frame)")
 _INDEX = re.compile(r"^(|i|n|no|id|idx|index|row|window|run|unnamed0)$")
@@ -100,6 +102,11 @@ def names_a_role(header: Sequence[str]) -> bool:
     return any(p.search("".join(_words(name))) for name in header for p in patterns)
 
 
+def pairs_by_name(header: Sequence[str]) -> bool:
+    """Whether these names hold a coordinate and the derivative by it."""
+    return _by_name(header) is not None
+
+
 def _is_force(name: str) -> bool:
     return _folded(name).startswith(("-", "−")) or bool(_FORCE.search("".join(_words(name))))
 
@@ -182,7 +189,9 @@ def _by_position(header: Sequence[str] | None, width: int, chosen: list[int]) ->
     errors = [k for k, name in names.items() if _ERROR.search(name)]
     rest = [k for k in names if k not in errors]
     slopes = chosen or [
-        k for k in rest if _SLOPE.search(names[k]) or re.fullmatch(r"d.{1,3}d.{1,8}", names[k])
+        k
+        for k in rest
+        if _SLOPE.search(names[k]) or re.fullmatch(r"d(log|ln)?.{1,3}d.{1,8}", names[k])
     ]
     sure = len(rest) == 2 * len(slopes)
     if len(rest) == 2 and not sure:

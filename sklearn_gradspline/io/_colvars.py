@@ -13,7 +13,9 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._runtime.limits import require_memory
+from .._runtime.warn import warn
 from .._typing import Array, Index
+from ..exceptions import InputWarning
 from ._grid_file import GridFile, grid_points, read_frames
 from ._history import scatter_of
 from ._text import PACKINGS, PathLike, line_error, plain_name
@@ -37,6 +39,7 @@ class _Run:
     counts: Array  #: (J, n)
     sums: Array  #: (J, n, D): counts times gradients.
     count_path: PathLike | None
+    frames: int  #: How many there are, up to the one that was read.
 
 
 def read_colvars(
@@ -57,7 +60,7 @@ def read_colvars(
         components are all exactly zero is taken to be unsampled.
     frame : int, default=-1
         Which frame of a history to read. The frames up to it tell the size of the errors, and a
-        `PoorFitWarning` says if the run has not converged.
+        `ConvergenceWarning` says if the run has not converged.
 
     Returns
     -------
@@ -79,6 +82,8 @@ def read_colvars(
             The number of bins on each axis.
         count_paths : list
             The count files that were used.
+        frames : int
+            The number of frames of a history, up to the one that was read.
         drift : float
             For a history, the variance between its halves over that within them. Otherwise NaN.
     """
@@ -127,12 +132,18 @@ def read_colvars(
         X=grid_points(lower + first.width / 2, first.width, shape),
         grads=grads,
         sample_cov=sample_cov if all(counted) else None,
-        params={"bounds": bounds, "boundary": boundary, "absolute_sigma": scatter is not None},
+        params={
+            "bounds": bounds,
+            "boundary": boundary,
+            "absolute_sigma": scatter is not None,
+            "unsampled": "warn",
+        },
         fit_params=fit_params,
         bounds=bounds,
         boundary=boundary,
         shape=shape,
         count_paths=[run.count_path for run in runs if run.count_path is not None],
+        frames=min(run.frames for run in runs),
         drift=np.nan if scatter is None else scatter.drift,
     )
 
@@ -168,14 +179,19 @@ def _read_run(path: PathLike, count_path: PathLike | None, frame: int) -> _Run:
     frames, count_path = read_frames(path), count_path or _matching_counts(path)
     if not isinstance(frame, Integral) or not -len(frames) <= frame < len(frames):
         raise ValueError(f"frame is {frame!r}, but {path} has {len(frames)}. Count them from 0.")
-    last, sign = frame % len(frames), -1.0 if kind_of(path) == "force" else 1.0
+    last, sign = frame % len(frames), _sign_of(path)
     grid = frames[last]
     if count_path is None:
         grads = sign * grid.values(len(grid.shape), "a gradient")
         grid.reject(np.isinf(grads).any(axis=1), "a number is not finite. Mend or regenerate it")
         sampled = grads.any(axis=1) & ~np.isnan(grads).any(axis=1)
         return _Run(
-            grid, grads, sampled[None] * 1.0, np.where(sampled[:, None], grads, 0)[None], None
+            grid,
+            grads,
+            sampled[None] * 1.0,
+            np.where(sampled[:, None], grads, 0)[None],
+            None,
+            last + 1,
         )
 
     count_frames = read_frames(count_path)
@@ -191,7 +207,27 @@ def _read_run(path: PathLike, count_path: PathLike | None, frame: int) -> _Run:
         totals, sums = totals[-1:], sums[-1:]
     counts, sums = np.diff(totals, axis=0, prepend=0), np.diff(sums, axis=0, prepend=0)
     active = counts.any(axis=1) | (np.arange(len(counts)) == 0) & ~counts.any()
-    return _Run(grid, sign * read[-1][0], counts[active], sums[active], count_path)
+    return _Run(grid, sign * read[-1][0], counts[active], sums[active], count_path, last + 1)
+
+
+def _sign_of(path: PathLike) -> float:
+    """Return -1 for a file of forces, and say where a name does not mean what it seems to."""
+    name = plain_name(path)
+    if kind_of(path) == "grad" and "ti" in name.lower().split(".")[1:]:
+        message = (
+            f"{path} holds mean forces in spite of its name, which Colvars changed to .ti.force in "
+            "2019. Their sign was turned."
+        )
+        warn(InputWarning(message))
+        return -1.0
+    czar = Path(path).with_name(re.sub(r"(\.hist)?\.grad$", ".czar.grad", name))
+    if czar.name != name and czar.is_file():
+        message = (
+            f"{path} is from an extended-system run, so it holds the gradient along the fictitious "
+            f"coordinate, which is smoothed. That along the real one is in {czar.name}."
+        )
+        warn(InputWarning(message))
+    return -1.0 if kind_of(path) == "force" else 1.0
 
 
 def _read_frame(gradients: GridFile, counted: GridFile) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """The one header of a table: its columns' names and units, and any periods."""
 
+import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,12 +9,13 @@ from itertools import islice
 import numpy as np
 
 from ._cells import COMMENT, Cells, is_number, split
+from ._columns import names_a_role, pairs_by_name
 from ._numbers import looks_numeric
+from ._plumed import SETTING
 from ._text import line_error
 from ._units import is_unit, unit_in
 
 _XVG_LABEL = re.compile(r'@\s*(?:([xy])axis\s+label|s(\d+)\s+legend)\s+"(.*)"')
-_SETTING = re.compile(r"#!\s*SET\s+(\S+)\s+(\S+)")
 _MOST_LINES = 4  # above the data, among which the names are sought
 _LOOKED_AT = 50  # rows that show whether a first row of 0, 1 is data
 
@@ -32,7 +34,7 @@ def find_header(cells: Cells) -> tuple[Cells, Header]:
     """Return the cells below the header, and the header."""
     if (labelled := _xvg_header(cells)) is not None:
         return cells, labelled
-    found = list(_candidates(cells))
+    found = list(_candidates(cells)) or list(_after_row_names(cells))
     if not found:
         return _numbered(cells)
     header, units = found[0], [""] * cells.width
@@ -45,7 +47,7 @@ def find_header(cells: Cells) -> tuple[Cells, Header]:
 
 def settings_of(cells: Cells) -> dict[str, str]:
     """Return PLUMED's ``#! SET`` lines."""
-    return {match[1]: match[2] for _, line in cells.above if (match := _SETTING.match(line))}
+    return {match[1]: match[2] for _, line in cells.above if (match := SETTING.match(line))}
 
 
 def period_of(cells: Cells, name: str) -> tuple[float, float] | None:
@@ -86,7 +88,7 @@ def _candidates(cells: Cells) -> Iterator[Header]:
     remarks = [
         (i, line)
         for i, line in cells.above
-        if line.lstrip().startswith(("#", "%", "!")) and not _SETTING.match(line)
+        if line.lstrip().startswith(("#", "%", "!")) and not SETTING.match(line)
     ]
     for i, line in plain[::-1][:_MOST_LINES] + remarks[::-1][:_MOST_LINES]:
         bare = re.sub(r"^\s*[#%!]+\s*(FIELDS\s)?", "", line).strip(" ")
@@ -97,6 +99,23 @@ def _candidates(cells: Cells) -> Iterator[Header]:
                     i, names[: cells.width], remark=(i, line) in remarks and "FIELDS" not in line
                 )
                 break
+
+
+def _after_row_names(cells: Cells) -> Iterator[Header]:
+    """Yield a header that names every column but the first, as R's write.table writes it."""
+    plain = [(i, line) for i, line in cells.above if not COMMENT.match(line)]
+    if not plain or len(names := split(plain[-1][1], cells.delimiter)) != cells.width - 1:
+        return
+    number, line = plain[-1]
+    firsts = [row[0] for _, row in islice(cells.rows(), _LOOKED_AT)]
+    first_line = next(islice(io.StringIO(cells.text), cells.first - 1, None))
+    quoted = line.lstrip().startswith('"') and first_line.lstrip().startswith('"')
+    labels = all(cell.isdigit() or not is_number(cell) for cell in firsts)
+    if quoted or (labels and len(set(firsts)) == len(firsts) and names_a_role(names)):
+        yield Header(number, ["", *names])
+    elif pairs_by_name(names):
+        problem = f"{len(names)} names stand above {cells.width} columns. Give each column a name"
+        raise line_error(cells.path, number, problem)
 
 
 def _numbered(cells: Cells) -> tuple[Cells, Header]:

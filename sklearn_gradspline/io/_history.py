@@ -7,7 +7,7 @@ from scipy import stats
 
 from .._runtime.warn import warn
 from .._typing import Array
-from ..exceptions import PoorFitWarning
+from ..exceptions import ConvergenceWarning
 
 _FEWEST_STRETCHES, _FEWEST_DOF = 4, 20  # to tell the size of the errors
 _FEWEST_REPLICAS = 8  # stretches, to tell how bins are correlated too
@@ -70,5 +70,5 @@ def _drift(counts: Array, sums: Array, late: np.ndarray) -> float:
             f"The run has not converged: its two halves differ {drift**0.5:.2g} times as much as "
             "the scatter within each allows. The errors hold that scatter, but no bias. Run longer."
         )
-        warn(PoorFitWarning(message))
+        warn(ConvergenceWarning(message))
     return drift

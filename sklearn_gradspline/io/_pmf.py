@@ -3,6 +3,8 @@
 import os
 import shutil
 import uuid
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._typing import Array, Mask
+from ..exceptions import UnsampledWarning
 from ._grid_file import grid_points
 from ._text import PathLike
 
@@ -37,7 +40,10 @@ def write_colvars(path: PathLike, model: Any, like: Bunch) -> None:
         raise ValueError("like has no grid. Pass the Bunch that read_colvars returned.") from error
     lower, width, shape = bounds[:, 0], np.ptp(bounds, axis=1) / bins, bins + ~periodic
     points, sampled = grid_points(lower, width, shape.tolist()), _sampled_edges(like, periodic)
-    values = model.predict(points)
+    # Places without samples are marked in the files, so they need no warning.
+    quietly = partial(warnings.catch_warnings, action="ignore", category=UnsampledWarning)
+    with quietly():
+        values = model.predict(points)
     if not np.isfinite(values).all():
         raise ValueError("model is not finite on the whole grid. Fit it with bounds=like.bounds.")
     lowest = np.flatnonzero(sampled)[np.argmin(values[sampled])]
@@ -45,7 +51,8 @@ def write_colvars(path: PathLike, model: Any, like: Bunch) -> None:
     values[~sampled] = values[sampled].max()
     texts = {"": values}
     if hasattr(model, "predict_difference"):  # a pipeline or a grid search has no errors to give
-        std = model.predict_difference(points[[lowest]], points, return_std=True)[1]
+        with quietly():
+            std = model.predict_difference(points[[lowest]], points, return_std=True)[1]
         texts[".err"] = np.where(sampled, std, np.maximum(std, values))
 
     header = [f"# {len(shape)}"]

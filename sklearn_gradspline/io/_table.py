@@ -1,7 +1,8 @@
 """Gradients from a delimited text table."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,18 @@ from .._typing import Array
 from ..exceptions import InputWarning, PoorFitWarning
 from ._cells import Cells
 from ._columns import ColumnError, Roles, assign_roles, find_columns, names_a_role
-from ._header import Header, find_header, period_of
+from ._error_columns import as_standard_errors
+from ._header import Header, find_header, period_of, settings_of
+from ._plumed import warn_of_unknown
+from ._summary_rows import count_points, without_labelled_summaries
 from ._text import PathLike, line_error, load
 from ._units import as_ratio, conversion, without_unit
-from ._workbook import is_workbook, sheet_text
+from ._workbook import Sheet, is_workbook, read_sheet
 
 _NO_GRADIENT = re.compile(r"\bforces?\b|\bpmf\b", re.IGNORECASE)
+# What stands in brackets after the name of a column of errors, and is no unit.
+_NO_UNIT = re.compile(r"%|sigma|σ|\bci\b|\bk\s*=|^\d", re.IGNORECASE)
+_GRID_SETTING = re.compile(r"(min|max|nbins|periodic)_.+|normalisation")
 
 
 def read_table(
@@ -70,11 +77,15 @@ def read_table(
     """
     if grad is not None and force is not None:
         raise ValueError("grad and force name the same thing, with opposite signs. Pass only one.")
-    cells, header = _open(path, sheet)
+    cells, header, book = _open(path, sheet)
     header, roles = _choose(cells, header, x, grad if force is None else force, err)
+    cells = without_labelled_summaries(cells)
     labels = [name or f"x{k}" for k, name in enumerate(header.names or [""] * cells.width)]
     used, D = [column for role in roles[:3] for column in role], len(roles.axes)
+    book.require_computed(used)
     table, inside = cells.numbers(used, [repr(labels[k]) for k in used])
+    count = count_points(cells, table[:, : 2 * D])
+    table, inside = table[:count], None if inside is None else inside[:count]
     X, grads, errors = np.split(table, [D, 2 * D], axis=1)
     cells.require(
         np.isfinite(X), "a coordinate is empty or not finite. Fill it in, or remove the row"
@@ -82,7 +93,11 @@ def read_table(
     cells.require(~np.isinf(grads), "a gradient is infinite. Leave the cell empty")
     units = header.units or [""] * cells.width
     if errors.size:
-        errors = errors * _relative(grads, [(labels[k], units[k]) for k in roles.errors])
+        titles = [
+            f"{label} {unit}".strip() if unit not in label else label
+            for label, unit in zip(labels, units, strict=True)
+        ]
+        errors = _standard_errors(path, errors, grads, roles, titles, book.in_per_cent)
     if inside is not None and not np.isnan(inside[:, D : 2 * D]).all():
         if errors.size:
             raise line_error(
@@ -121,7 +136,7 @@ def read_table(
 
 def read_points(path: PathLike, names: Sequence[str]) -> Array:
     """Read (n, D) points: the columns with these names, or else all D columns in order."""
-    cells, header = _open(path, None)
+    cells, header, book = _open(path, None)
     given = [without_unit(name) for name in header.names or []]
     wanted, columns = [without_unit(name) for name in names], list(range(len(names)))
     if cells.width != len(names) or {n.casefold() for n in wanted} & {n.casefold() for n in given}:
@@ -129,14 +144,17 @@ def read_points(path: PathLike, names: Sequence[str]) -> Array:
             columns = find_columns(wanted, given, cells.width, "the model's coordinates")
         except ColumnError as error:
             raise line_error(path, header.line, str(error)) from None
+    book.require_computed(columns)
     points, _ = cells.numbers(columns, list(map(repr, names)))
     cells.require(np.isfinite(points), "a coordinate is empty or not finite. Fill it in")
     return points
 
 
-def _open(path: PathLike, sheet: str | None) -> tuple[Cells, Header]:
+def _open(path: PathLike, name: str | None) -> tuple[Cells, Header, Sheet]:
+    """Read a table. A text file counts as a sheet without formats or formulas."""
     file = load(path)
-    return find_header(Cells.of(path, sheet_text(file, sheet) if is_workbook(file) else file.text))
+    sheet = read_sheet(file, name) if is_workbook(file) else Sheet(path, file.text)
+    return *find_header(Cells.of(path, sheet.text)), sheet
 
 
 def _choose(cells: Cells, header: Header, x: Any, grad: Any, err: Any) -> tuple[Header, Roles]:
@@ -158,19 +176,44 @@ def _choose(cells: Cells, header: Header, x: Any, grad: Any, err: Any) -> tuple[
                     "gradient"
                 )
                 raise line_error(cells.path, line, problem)
+    _check_plumed_grid(cells, header, named=grad is not None)
     try:
         return header, assign_roles(header.names, cells.width, x, grad, err)
     except ColumnError as error:
         raise line_error(cells.path, header.line, str(error)) from None
 
 
-def _relative(grads: Array, errors: list[tuple[str, str]]) -> Array:
-    """Return the (n, D) factors that make standard errors of columns with these names and units."""
-    percent = np.array([bool(re.search(r"%|percent|pct", f"{n} {u}".lower())) for n, u in errors])
-    relative = np.array(
-        [bool(re.search(r"(?<![a-z])(rel|frac)", name.lower())) for name, _ in errors]
-    )
-    return np.where(percent | relative, np.abs(grads) / np.where(percent, 100, 1), 1.0)
+def _check_plumed_grid(cells: Cells, header: Header, named: bool) -> None:
+    """Name unknown settings, and refuse the grid of a bias unless its derivative was `named`."""
+    warn_of_unknown(cells.path, "setting", filterfalse(_GRID_SETTING.fullmatch, settings_of(cells)))
+    names = header.names or []
+    biases = [name for name in names if name.endswith(".bias")]
+    if biases and not named and any(name.startswith("der_") for name in names):
+        problem = (
+            f"this grid holds the bias {biases[0]}, which is roughly minus the free energy. Pass "
+            "the run's HILLS file. To integrate the bias itself, name its derivative with grad "
+            "(--grad)"
+        )
+        raise line_error(cells.path, header.line, problem)
+
+
+def _standard_errors(
+    path: PathLike,
+    errors: Array,
+    grads: Array,
+    roles: Roles,
+    titles: list[str],
+    in_per_cent: Set[int],
+) -> Array:
+    """Return (n, D) standard errors, from one column of errors or from D."""
+    converted = []
+    for d, slope in enumerate(roles.slopes):
+        own = d % len(roles.errors)
+        column = roles.errors[own]
+        relative = column in in_per_cent and slope not in in_per_cent
+        names = titles[column], titles[slope] + "%" * (slope in in_per_cent)
+        converted.append(as_standard_errors(path, errors[:, own], grads[:, d], *names, relative))
+    return np.column_stack(converted)
 
 
 def _conversions(cells: Cells, header: Header, roles: Roles) -> tuple[Array, Array]:
@@ -179,7 +222,8 @@ def _conversions(cells: Cells, header: Header, roles: Roles) -> tuple[Array, Arr
     axes, slopes = ([units[k] for k in role] for role in roles[:2])
     errors = [units[k] for k in np.resize(roles.errors, len(axes))] if roles.errors else slopes
     errors = [
-        own if own not in ("", "%") else slope for own, slope in zip(errors, slopes, strict=True)
+        own if own and not _NO_UNIT.search(own) else slope
+        for own, slope in zip(errors, slopes, strict=True)
     ]
     wholes = [as_ratio(unit)[0].casefold() for unit in slopes + errors]
     per_length = {as_ratio(unit)[0].casefold() for unit in slopes if as_ratio(unit)[1]}

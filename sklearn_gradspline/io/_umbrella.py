@@ -11,10 +11,10 @@ the local fields of `from_biased` take their place.
 """
 
 from collections.abc import Iterable
-from functools import reduce
+from functools import partial, reduce
 from itertools import product
 from math import factorial, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import HermiteE
@@ -28,8 +28,9 @@ from .._inputs.domain import periodic_bounds, periods_of, ring_params
 from .._runtime.limits import require_memory
 from .._spline.matrices import rows_matrix
 from .._typing import Array
-from ._biased import check_runs, measure
-from ._window_checks import check_windows, shortest
+from ._biased import check_runs, first_share, measure
+from ._convergence import DriftTest
+from ._window_checks import check_windows, count_unsettled, shortest
 
 # By the number of axes: the highest degree of the polynomials, and the points along each axis onto
 # which a window's samples are gathered.
@@ -37,6 +38,8 @@ _DEGREES, _SIDES = {1: 3, 2: 2, 3: 2}, {1: 32, 2: 10, 3: 6}
 _INDEPENDENT_EACH = 8  # samples for each degree: a higher moment of fewer is far from Gaussian
 _STRAYED = 25.0  # widths of the bias, RMS, from the centre: that is 300 kT of bias energy
 _RIM, _CROWD = 0.1, 12  # so many samples within this share of a window's width mark a hard edge
+# A full covariance of more measurements than this would make the fit slow.
+_MOST_DENSE = 4000
 
 
 def from_umbrella(
@@ -71,9 +74,12 @@ def from_umbrella(
             Its mean force, then averages of the gradient that its shape gives, and their variances.
         params, fit_params : dict
             For the regressor and for its `fit`, which needs them to read `grads`.
+        shortened : callable
+            ``shortened(share)`` returns the same for the first share of each window.
 
         Where samples crowd at a hard edge, or reach the far side of a ring, the rows are patches
-        as from `from_biased`, and not windows.
+        as from `from_biased`, and not windows. If the two halves of the windows disagree, a
+        `ConvergenceWarning` says so, and `sample_cov` is a full matrix that holds the difference.
     """
     kT, series = check_positive(kT, "kT"), check_runs(samples, "samples")
     n, D = len(series), series[0].shape[1]
@@ -87,6 +93,7 @@ def from_umbrella(
     orders.sort(key=lambda a: (sum(a), a[::-1]))
     require_memory(4 * n * len(orders) * _SIDES[D] ** D * D, f"{n} windows", "Use fewer")
 
+    series = [x[count_unsettled(x, periods) :] for x in series]
     shifts = [shortest(x - centre, periods) for x, centre in zip(series, middles, strict=True)]
     for i, (own, centre, k) in enumerate(zip(shifts, middles, springs, strict=True)):
         if not np.ptp(own, axis=0).all():
@@ -105,28 +112,59 @@ def from_umbrella(
         return measure(
             series, [k * own for k, own in zip(springs, shifts, strict=True)], kT, bounds
         )
-    rows = [
+    windows = [
         _window(i, own, k, kT, orders)
         for i, (own, k) in enumerate(zip(shifts, springs, strict=True))
     ]
-    means, grads, variances, directions, offsets = map(np.array, zip(*rows, strict=True))
+    rows = _Window(*map(np.array, zip(*windows, strict=True)))
 
-    X = middles + means
+    X = middles + rows.mean
     for d, ends in enumerate(bounds):
         X[:, d] = X[:, d] if ends is None else ends[0] + (X[:, d] - ends[0]) % periods[d]
-    return Bunch(
+    data = Bunch(
         X=X,
-        grads=grads,
-        sample_cov=variances,
-        params=ring_params(bounds),
-        fit_params={"directions": directions, "footprint": offsets},
+        grads=rows.measured,
+        sample_cov=rows.variances,
+        params={**ring_params(bounds), "unsampled": "warn"},
+        fit_params={"directions": rows.directions, "footprint": rows.offsets},
+        shortened=partial(_shortened, series, middles, springs, kT, period),
     )
+    data.sample_cov = _with_drift(data, rows)
+    return data
 
 
-def _window(
-    i: int, shifts: Array, k: Array, kT: float, orders: list[tuple[int, ...]]
-) -> tuple[Array, ...]:
-    """Return one window's mean shift, measurements, variances, directions and offsets."""
+class _Window(NamedTuple):
+    """The m measurements of one window."""
+
+    mean: Array  #: (D,): the mean shift from the centre.
+    measured: Array  #: (m,)
+    variances: Array  #: (m,)
+    directions: Array  #: (m, K, D)
+    offsets: Array  #: (K, D)
+    differences: Array  #: (m,): the second half's measurements less the first's.
+    steady_variances: Array  #: (m,): from the scatter within the halves alone.
+
+
+def _shortened(
+    series: list[Array], centres: Array, springs: Array, kT: float, period: Any, share: float
+) -> Bunch:
+    return from_umbrella(first_share(series, share), centres, springs, kT=kT, period=period)
+
+
+def _with_drift(data: Bunch, rows: _Window) -> Array:
+    """Return the covariance, with what the halves of the windows disagree by if that is real."""
+    test = DriftTest(data, rows.steady_variances.ravel())
+    drift = test.drift(rows.differences.ravel(), np.full(rows.differences.size, 0.5))
+    drift.report("the two halves of its windows")
+    if not drift.significant:
+        return rows.variances
+    if rows.variances.size > _MOST_DENSE:
+        return rows.variances * drift.ratio**2
+    return np.diag(rows.variances.ravel()) + np.outer(drift.error, drift.error)
+
+
+def _window(i: int, shifts: Array, k: Array, kT: float, orders: list[tuple[int, ...]]) -> _Window:
+    """Measure window i, from its (T, D) shifts from the centre."""
     (T, D), mean = shifts.shape, shifts.mean(axis=0)
     try:
         root = np.linalg.cholesky(np.atleast_2d(np.cov(shifts.T, ddof=0)))
@@ -139,18 +177,31 @@ def _window(
     z = np.linalg.solve(root, (shifts - mean).T).T
     slowest = inefficiency(z).max()
     offsets, deposit = _gather(shifts - mean)
-    measured, variances, directions = [], [], []
+    measured, variances, directions, differences, steady = [], [], [], [], []
     for order in orders:
         field = np.column_stack([_hermite(z, order, d, 1) for d in range(D)]) @ root.T
         divergence = sum(_hermite(z, order, d, 2) for d in range(D))
         usable = sum(order) == 1 or _INDEPENDENT_EACH * sum(order) * slowest <= T
         measured.append(np.mean(kT * divergence - (field * shifts) @ k) if usable else np.nan)
         # If the window were Gaussian, each sample would miss the identity by kT |α| He_α.
-        miss = _hermite(z, order, 0, 0)
-        spread = max(miss.var(), prod(map(factorial, order)))
-        variances.append((kT * sum(order)) ** 2 * spread * inefficiency(miss[:, None])[0] / T)
+        miss, unit = _hermite(z, order, 0, 0), kT * sum(order)
+        first, second = np.array_split(miss, 2)
+        within = np.r_[first - first.mean(), second - second.mean()]
+        of_mean = np.maximum([miss.var(), within.var()], prod(map(factorial, order))) / T
+        of_mean *= unit**2 * inefficiency(np.column_stack([miss, within]))
+        variances.append(of_mean[0])
+        steady.append(of_mean[1])
+        differences.append(-unit * (second.mean() - first.mean()))
         directions.append(len(offsets) * (deposit @ field) / T)
-    return mean, np.array(measured), np.array(variances), np.array(directions), offsets
+    return _Window(
+        mean=mean,
+        measured=np.array(measured),
+        variances=np.array(variances),
+        directions=np.array(directions),
+        offsets=offsets,
+        differences=np.array(differences),
+        steady_variances=np.array(steady),
+    )
 
 
 def _hermite(z: Array, order: tuple[int, ...], axis: int, nu: int) -> Array:

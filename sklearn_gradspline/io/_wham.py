@@ -18,6 +18,7 @@ from ._umbrella import from_umbrella
 from ._window_checks import shortest
 
 _FIELDS = range(2, 7)  # after the path: from a centre and a spring to 2-D with both options
+_HEAD = 2**16  # characters that show whether a file is metadata
 _HELD = 25.0  # widths of its bias, within which a coordinate stays
 
 
@@ -86,9 +87,11 @@ def _entries(path: PathLike, strict: bool = True) -> list[tuple[int, str, list[s
     """Return each window's line number, file and other fields."""
     entries = []
     text = load(path).text
-    for line, row in enumerate(
-        (text if strict else text[: 2**16].rpartition("\n")[0] or text).split("\n"), 1
-    ):
+    if not strict and len(text) > _HEAD:
+        text = text[:_HEAD].rpartition("\n")[0]
+    for line, row in enumerate(text.split("\n"), 1):
+        if len(row) > _HEAD:
+            raise line_error(path, line, "this line is far too long. Pass WHAM's metadata file")
         lexer = shlex.shlex(row, posix=True)
         lexer.whitespace_split, lexer.escape, lexer.quotes = True, "", '"'
         try:

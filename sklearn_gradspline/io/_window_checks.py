@@ -16,6 +16,7 @@ _FEWEST_PAIRS, _MOST_WINDOWS = 3, 3000
 _OFF, _SURE = 1.35, 3.0  # a factor that is reported, and by how many of its errors
 _RAGGED = 0.5  # the median miss of a pair, over the median pair, from which centres are blamed
 _NEAR = 1.3  # a factor within which a known slip is named
+_START = 0.1  # the share of a window within which it may still be settling
 _SLIPS = {
     2.0: "That is what a spring constant for k (x - c)², as in AMBER, does: double it, or set "
     "spring='whole' (--spring whole).",
@@ -32,6 +33,25 @@ _SLIPS = {
 def shortest(steps: Array, periods: Array) -> Array:
     """Take (..., D) steps the shorter way round, along the axes whose period is not NaN."""
     return steps - np.nan_to_num(periods * np.round(steps / periods))
+
+
+def about_mean(x: Array, periods: Array) -> Array:
+    """Return (T, D) samples less their mean, which on a ring is the circular mean."""
+    turns = np.exp(2j * np.pi * x / np.nan_to_num(periods, nan=1.0)).mean(axis=0)
+    shifts = shortest(x - np.nan_to_num(periods) * np.angle(turns) / (2 * np.pi), periods)
+    return shifts - shifts.mean(axis=0)
+
+
+def count_unsettled(x: Array, periods: Array) -> int:
+    """Count the first samples of a window that are still on their way from the starting structure.
+
+    They lie more than a standard deviation beyond all later ones, so they are no thermal samples.
+    """
+    start, rest = np.split(about_mean(x, periods), [int(_START * len(x))])
+    margin = rest.std(axis=0)
+    far = (start < rest.min(axis=0) - margin) | (start > rest.max(axis=0) + margin)
+    rows = np.flatnonzero(far.any(axis=1))
+    return int(rows[-1]) + 1 if len(rows) and rows[0] == 0 else 0
 
 
 def check_windows(

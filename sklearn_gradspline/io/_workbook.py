@@ -2,71 +2,149 @@
 
 import csv
 import io
+import re
 import zipfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
+from .._runtime.limits import require_memory
 from ..exceptions import TooLargeError
-from ._text import MOST_BYTES, Loaded, line_error
+from ._cells import MOST_COLUMNS
+from ._text import MOST_BYTES, Loaded, PathLike, line_error
 
 EXTRA = "pip install 'sklearn-gradspline[cli]'"
+# The most bytes of XML in a workbook.
+_MOST_UNPACKED = MOST_BYTES // 8
+# The most cells that are walked through, empty ones included. That takes a few seconds.
+_MOST_CELLS = 20_000_000
+# The memory that reading takes for each byte of XML, in 8-byte numbers.
+_FLOATS_PER_BYTE = 2
+# Programs that cannot compute formulas set this mark, and may store 0 for each.
+_TO_BE_COMPUTED = re.compile(rb'fullCalcOnLoad="(1|true)"')
+
+#: The cells that hold something, by line and column. Lines count from 1, and columns from 0.
+Filled = dict[tuple[int, int], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A table's text, and what its cells say beyond their values."""
+
+    path: PathLike
+    text: str
+    in_per_cent: frozenset[int] = frozenset()  #: The columns whose numbers are shown in per cent.
+    #: For each column that has formulas without values, the line of the first.
+    uncomputed: dict[int, int] = field(default_factory=dict)
+
+    def require_computed(self, columns: Sequence[int]) -> None:
+        """Refuse to read columns that have formulas without values."""
+        if lines := [self.uncomputed[k] for k in columns if k in self.uncomputed]:
+            problem = "a formula has no value yet. Open the workbook in a spreadsheet, and save it"
+            raise line_error(self.path, min(lines), problem)
 
 
 def is_workbook(file: Loaded) -> bool:
-    """Whether this is a zip archive that holds a workbook."""
+    """Return whether this is a zip archive that holds a workbook."""
     return file.raw.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in file.raw
 
 
-def sheet_text(file: Loaded, sheet: str | None) -> str:
+def read_sheet(file: Loaded, name: str | None) -> Sheet:
     """Return a sheet's rows, separated by tabs. Without a name, only one may hold numbers."""
-    values, formulas = (_sheets(file, data_only) for data_only in (True, False))
-    numeric = [
-        name
-        for name, rows in values.items()
-        if any(type(c) in (int, float) for row in rows for c in row)
-    ]
-    if sheet is None and len(numeric or values) == 1:
-        (sheet,) = numeric or values
-    if sheet is None or sheet not in values:
-        raise ValueError(f"{file} has the sheets {list(values)}. Name one with sheet (--sheet).")
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
-    for line, (row, written) in enumerate(zip(values[sheet], formulas[sheet], strict=True), 1):
-        if any(
-            value is None and source is not None for value, source in zip(row, written, strict=True)
-        ):
-            raise line_error(
-                file,
-                line,
-                "a formula has no value yet. Open the workbook in a spreadsheet, and save it",
+    sheets = _read_cells(file, values=True)
+    numeric = [title for title, cells in sheets.items() if any(map(_is_number, cells.values()))]
+    if name is None and len(numeric or sheets) == 1:
+        (name,) = numeric or sheets
+    if name is None or name not in sheets:
+        raise ValueError(f"{file} has the sheets {list(sheets)}. Name one with sheet (--sheet).")
+    cells, written = sheets[name], _read_cells(file, values=False, only=name)[name]
+    formulas = [place for place, cell in written.items() if cell.data_type == "f"]
+    uncomputed = _uncomputed(file, cells, formulas)
+
+    texts = {
+        place: " ".join(str(c.value).split()) for place, c in cells.items() if c.value is not None
+    }
+    texts |= dict.fromkeys(uncomputed, "0")  # This keeps their rows in the table until it is read.
+    in_per_cent = {
+        column
+        for (_, column), cell in cells.items()
+        if _is_number(cell) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+    }
+    first_lines = {column: line for line, column in reversed(uncomputed)}
+    return Sheet(file, _as_text(file, texts), frozenset(in_per_cent), first_lines)
+
+
+def _is_number(cell: Any) -> bool:
+    return type(cell.value) in (int, float)
+
+
+def _uncomputed(
+    file: Loaded, cells: Filled, formulas: list[tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """Return the formulas that have no value, or a 0 that only stands in for one."""
+    marked = _TO_BE_COMPUTED.search(zipfile.ZipFile(io.BytesIO(file.raw)).read("xl/workbook.xml"))
+    with_values = {place[1] for place in formulas if place in cells and cells[place].value != 0}
+    return [p for p in formulas if p not in cells or (marked and p[1] not in with_values)]
+
+
+def _as_text(file: Loaded, texts: Filled) -> str:
+    """Join the cells, keeping each row on the line of its number."""
+    rows: dict[int, dict[int, str]] = {}
+    for (line, column), text in sorted(texts.items()):
+        if column >= MOST_COLUMNS:
+            problem = (
+                f"there is a cell beyond column {MOST_COLUMNS}. Delete it, or give each point a row"
             )
-        writer.writerow(" ".join(("" if cell is None else str(cell)).split()) for cell in row)
-    return text.getvalue()
+            raise line_error(file, line, problem)
+        rows.setdefault(line, {})[column] = text
+    width = 1 + max((column for _, column in texts), default=0)
+    if len(rows) * width > _MOST_CELLS:
+        raise _too_many_cells(file)
+    buffer, last = io.StringIO(), 0
+    writer = csv.writer(buffer, delimiter="\t", lineterminator="\n")
+    for line, row in rows.items():
+        buffer.write("\n" * (line - last - 1))
+        writer.writerow(row.get(column, "") for column in range(width))
+        last = line
+    return buffer.getvalue()
 
 
-def _sheets(file: Loaded, data_only: bool) -> dict[str, list[list[Any]]]:
+def _too_many_cells(file: Loaded) -> TooLargeError:
+    return TooLargeError(
+        f"{file} spans over {_MOST_CELLS:,} cells, with the empty ones. Copy the table to a new "
+        "workbook, or save it as CSV."
+    )
+
+
+def _read_cells(file: Loaded, values: bool, only: str | None = None) -> dict[str, Filled]:
+    """Return the cells of each sheet, with the `values` of formulas or else with their text."""
     try:
         openpyxl = import_module("openpyxl")
     except ImportError:
         raise ValueError(f"{file} is a workbook, which needs openpyxl. Run: {EXTRA}") from None
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(file.raw)).infolist())
-            > MOST_BYTES // 8
-        ):
-            raise TooLargeError(
-                f"{file} unpacks to over {MOST_BYTES >> 23} MiB. Save the table as CSV."
-            )
-        sheets = {}
-        for sheet in openpyxl.load_workbook(
-            io.BytesIO(file.raw), read_only=True, data_only=data_only
-        ).worksheets:
-            sheet.reset_dimensions()  # some programs record them wrongly
-            rows = list(sheet.iter_rows(values_only=True))
-            width = max(map(len, rows), default=0)
-            sheets[sheet.title] = [[*row, *[None] * (width - len(row))] for row in rows]
+        size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(file.raw)).infolist())
+        if size > _MOST_UNPACKED:
+            limit = f"{_MOST_UNPACKED >> 20} MiB"
+            raise TooLargeError(f"{file} unpacks to over {limit}. Save the table as CSV.")
+        require_memory(_FLOATS_PER_BYTE * size, f"Reading {file}", "Save the table as CSV")
+        book = openpyxl.load_workbook(io.BytesIO(file.raw), read_only=True, data_only=values)
+        sheets = [sheet for sheet in book.worksheets if only in (None, sheet.title)]
+        return {sheet.title: dict(_filled(file, sheet)) for sheet in sheets}
     except TooLargeError:
         raise
-    except Exception as error:  # a damaged archive can raise anything
+    except Exception as error:  # A damaged archive can raise anything.
         raise ValueError(f"{file} is a damaged workbook ({error}). Save it again.") from error
-    return sheets
+
+
+def _filled(file: Loaded, sheet: Any) -> Iterator[tuple[tuple[int, int], Any]]:
+    """Yield the cells that have a value. That of a formula may be the empty text."""
+    sheet.reset_dimensions()  # Some programs record them wrongly.
+    walked = 0
+    for line, row in enumerate(sheet.iter_rows(), 1):
+        if (walked := walked + 1 + len(row)) > _MOST_CELLS:
+            raise _too_many_cells(file)
+        for column, cell in enumerate(row):
+            if cell.value is not None or cell.data_type == "str":
+                yield (line, column), cell
