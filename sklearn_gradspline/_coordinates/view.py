@@ -171,9 +171,9 @@ class SurfaceView:
         if far.any():
             message = (
                 f"{np.count_nonzero(far)} of the {len(far)} points of {name} lie on ground that "
-                f"was never visited, the first at row {np.argmax(far)}. With no data nearby, the "
-                "surface and its error there are guesses from the rest, and a whole basin may be "
-                "missing. Sample that region, or set unsampled='allow'."
+                f"was hardly or never visited, the first at row {np.argmax(far)}. With no data "
+                "nearby, the surface and its error there are guesses from the rest, and a whole "
+                "basin may be missing. Sample that region, or set unsampled='allow'."
             )
             warn(UnsampledWarning(message))
 

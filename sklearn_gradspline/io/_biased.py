@@ -14,39 +14,34 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, optimize, sparse
 from sklearn.utils import Bunch
 
 from .._inputs.arrays import as_floats, check_positive, reject_rows
-from .._inputs.autocorrelation import inefficiency
 from .._inputs.domain import Domain, periodic_bounds, periods_of, ring_params
 from .._runtime.limits import require_memory
 from .._spline.axis import Axis, gauss_points
-from .._spline.functionals import orders_along
 from .._spline.kind import AxisKind
 from .._spline.matrices import rows_matrix
 from .._spline.space import Space
 from .._typing import Array, Index, Mask
 from ._convergence import DriftTest
+from ._patch_means import solve_identity
 
 MOST_AXES = 3
 _FEWEST_SAMPLES = 10
 # By the number of axes: the samples for each patch, the most patches, and the points along each
 # axis that stand for a patch's samples.
 _SAMPLES_EACH, _MOST_PATCHES, _POINTS = (
-    {1: 20, 2: 8, 3: 8},
+    {1: 20, 2: 12, 3: 12},
     {1: 120, 2: 900, 3: 700},
     {1: 5, 2: 5, 3: 4},
 )
 _FEWEST_CELLS, _MOST_CELLS = 5, 200
 _VISITED = 2.5  # samples, as weighed by φ: a patch with fewer is left out
-# The random fields that test the noise: their widths in cells, and how many of each.
-_WIDTHS, _TRIALS = (0.0, 1.0, 2.0, 4.0, 8.0), 6
-_OWN = 0.01  # of each variance is added, since neighbouring patches may share all their samples
 _CHUNK = 2000  # samples
 # By the number of axes: the numbers held at the peak for each sample, and for all the patches.
 # Both are measured, with a fifth to spare.
-_FLOATS_PER_SAMPLE, _FLOATS_FOR_PATCHES = {1: 40, 2: 140, 3: 450}, {1: 1e6, 2: 3e7, 3: 5e7}
+_FLOATS_PER_SAMPLE, _FLOATS_FOR_PATCHES = {1: 60, 2: 240, 3: 900}, {1: 1e6, 2: 3e7, 3: 5e7}
 
 
 def from_biased(
@@ -154,21 +149,11 @@ def measure(
     domain = Domain(np.array(bounds), np.array([ring is not None for ring in rings]))
     U = domain.to_unit(domain.wrap(X))
     space, kept = _patches(U, domain.periodic)
-    weights = space.design(U, (0,) * D)[:, kept]
-    totals = weights.sum(axis=0)
-
-    # For each axis, what each sample adds to the right-hand side of each patch's identity.
-    terms = [
-        kT * space.design(U, orders_along(D, d))[:, kept] - weights * bias[:, None]
-        for d, bias in enumerate((np.vstack(biases) * domain.span).T)
-    ]
-    grads = np.array([term.sum(axis=0) / totals for term in terms]).T
-    # What each sample misses the identity by, with the gradient from the patches around it.
-    local = weights @ (grads * totals[:, None]) / np.maximum(weights @ totals, 1e-300)[:, None]
-    misses = [sparse.csr_array(terms.pop(0) - weights * own[:, None]) for own in local.T]
-    cov = _covariance(misses, weights, space, kept, np.cumsum(lengths)[:-1])
-    units = (totals[:, None] * domain.span).ravel()
-    cov /= np.outer(units, units)
+    gradients = np.vstack(biases) * domain.span
+    grads, noise = solve_identity(space, kept, U, gradients, kT, np.cumsum(lengths)[:-1])
+    totals, spans = noise.totals, np.tile(domain.span, len(kept))
+    per_span = 1 / np.outer(spans, spans)
+    cov = noise.covariance() * per_span
 
     centres, offsets, shares = _footprints(space, kept, U)
     directions = np.eye(D)[:, None] * (shares * shares.shape[1] / totals[:, None])[:, None, :, None]
@@ -182,8 +167,8 @@ def measure(
     )
     test = DriftTest(data, cov)
     for name, second in _parts(lengths, repeats).items():
-        differences, balances = _between_parts(misses, weights, second)
-        drift = test.drift((differences / domain.span).ravel(), np.repeat(balances, D))
+        differences, their_cov = noise.between_parts(second)
+        drift = test.drift(differences / spans, their_cov * per_span)
         drift.report(name)
         cov += np.outer(drift.error, drift.error)
     return data
@@ -214,17 +199,6 @@ def _parts(lengths: list[int], repeats: Sequence[int]) -> dict[str, Mask]:
     for k in range(count if count > 2 else count - 1):
         parts[f"independent run {k + 1} and the rest"] = np.repeat(np.equal(repeats, k), lengths)
     return parts
-
-
-def _between_parts(
-    misses: list[sparse.csr_array], weights: sparse.csr_array, second: Mask
-) -> tuple[Array, Array]:
-    """Return the (n, D) differences of two parts' measurements, and √(p q) for their shares."""
-    sides = np.column_stack([~second, second]).astype(float)
-    totals = weights.T @ sides
-    means = [miss.T @ sides / np.maximum(totals, 1e-300) for miss in misses]
-    balances = np.sqrt(totals.prod(axis=1)) / totals.sum(axis=1)
-    return np.hstack([np.diff(mean, axis=1) for mean in means]), balances
 
 
 def _patches(U: Array, periodic: np.ndarray) -> tuple[Space, Index]:
@@ -263,47 +237,6 @@ def _patches(U: Array, periodic: np.ndarray) -> tuple[Space, Index]:
             f"samples holds {T} samples, too few to show a surface of {D} axes. Run for longer."
         )
     return space, kept
-
-
-def _covariance(
-    misses: list[sparse.csr_array],
-    weights: sparse.csr_array,
-    space: Space,
-    kept: Index,
-    ends: Index,
-) -> Array:
-    """Return that of the sums of the misses, patch by patch and then axis by axis.
-
-    It has the part that independent samples would give, and a part from slow diffusion, which is
-    white in space. The time series of some random fields tell the size of each.
-    """
-    rng, D, n = np.random.default_rng(0), len(misses), len(kept)
-    white = rng.standard_normal((_TRIALS, *space.shape))
-    fields = np.vstack(
-        [ndimage.gaussian_filter(white, (0, *[w] * D), mode="wrap") for w in _WIDTHS]
-    )
-    fields = fields.reshape(len(fields), -1)[:, kept].T
-    overlap = (weights.T @ weights).toarray()
-    slow, sizes = np.sum(fields * (overlap @ fields), axis=0), np.empty((D, 2))
-    for d, miss in enumerate(misses):
-        plain, excess = np.transpose([_variances(miss @ field, ends) for field in fields.T])
-        design, expected = np.column_stack([plain, slow]), plain + excess
-        for _ in range(3):  # weighed by the fit, and not by the noisy estimates
-            sizes[d] = optimize.nnls(design / expected[:, None], excess / expected)[0]
-            expected = plain + design @ sizes[d]
-    scaled = sparse.hstack(
-        [miss * np.sqrt(1 + size) for miss, size in zip(misses, sizes[:, 0], strict=True)], "csr"
-    )
-    cov = (scaled.T @ scaled).toarray() + np.kron(np.diag(sizes[:, 1]), overlap)
-    cov += _OWN * np.diag(cov.diagonal())
-    return cov.reshape(D, n, D, n).transpose(1, 0, 3, 2).reshape(n * D, -1)
-
-
-def _variances(series: Array, ends: Index) -> tuple[float, float]:
-    """Return the variance of a series' sum if it were independent, and what its memory adds."""
-    runs = np.split(series, ends)
-    excess = sum(run @ run * (inefficiency(run[:, None])[0] - 1) for run in runs)
-    return float(series @ series), float(excess)
 
 
 def _footprints(space: Space, kept: Index, U: Array) -> tuple[Array, Array, Array]:

@@ -1,13 +1,10 @@
 """Compare two parts of a run, and turn what they disagree by into an error and a warning.
 
 The measurements g of the two parts differ by noise, and perhaps by the gradient of a *drift*: a
-smooth surface Δ by which their free energies differ. With shares p and q of the samples,
-
-    √(p q) (g₂ - g₁)  has the mean  √(p q) A Δ  and about the covariance C of the whole run,
-
-where A measures a surface. Δ is fitted by generalised least squares in polynomials of a few
-degrees, and the most significant fit is kept. Each part lies about Δ / 2 from the result, so
-(A Δ / 2)(A Δ / 2)ᵀ is added to C, less what noise accounts for.
+smooth surface Δ by which their free energies differ. So g₂ - g₁ has the mean A Δ, where A measures
+a surface. Δ is fitted by generalised least squares in polynomials of a few degrees, and the most
+significant fit is kept. Each part lies about Δ / 2 from the result, so (A Δ / 2)(A Δ / 2)ᵀ is added
+to the covariance of the whole run, less what noise accounts for.
 """
 
 from dataclasses import dataclass
@@ -55,27 +52,30 @@ class Drift:
 
 
 class DriftTest:
-    """The test for a reader's measurements, whose covariance is (n·m, n·m) or a (n·m,) diagonal."""
+    """The test for a reader's n·m measurements. A covariance is a matrix, or its diagonal."""
 
     def __init__(self, data: Bunch, cov: Array) -> None:
         self._known = np.isfinite(data.grads).ravel()
-        if cov.ndim == 1:
-            self._root = np.sqrt(cov[self._known])
-        else:
-            self._root = linalg.cholesky(cov[np.ix_(self._known, self._known)], lower=True)
         degrees, self._design = _measured_polynomials(data)
+        whitened = _whitened(self._design, cov, self._known)
         levels = [level for level in _DEGREES[data.X.shape[1]] if level >= degrees.min()]
-        self._bases = [self._basis(degrees <= level) for level in levels]
+        # For each level, combinations of the polynomials whose measurements are orthonormal.
+        self._bases = []
+        for level in levels:
+            _, sizes, shapes = linalg.svd(whitened * (degrees <= level), full_matrices=False)
+            kept = sizes > _RANK * sizes[0]
+            self._bases.append(shapes[kept].T / sizes[kept])
 
-    def drift(self, differences: Array, balances: Array) -> Drift:
-        """Fit the (n·m,) differences g₂ - g₁, whose `balances` are √(p q)."""
-        contrast = self._whitened((balances * differences)[:, None])[:, 0]
-        by_both = self._whitened(2 * balances[:, None] * self._design)
+    def drift(self, differences: Array, cov: Array) -> Drift:
+        """Fit the differences g₂ - g₁, which are NaN where either part has too few samples."""
         best, most_evidence = Drift(np.zeros(len(differences)), 0.0, False), 0.0
+        if not (known := self._known & np.isfinite(differences)).any():
+            return best
+        whitened = _whitened(np.column_stack([differences, 2 * self._design]), cov, known)
         for basis in self._bases:
-            left, seen, right = linalg.svd(by_both @ basis, full_matrices=False)
+            left, seen, right = linalg.svd(whitened[:, 1:] @ basis, full_matrices=False)
             tested = seen > _SEEN_BY_BOTH
-            scores = contrast @ left[:, tested]
+            scores = whitened[:, 0] @ left[:, tested]
             chi2, dof = float(scores @ scores), len(scores)
             # This is twice the log likelihood ratio of a drift whose size is fitted, against none.
             evidence = chi2 - dof - dof * np.log(chi2 / dof) if chi2 > dof else 0.0
@@ -86,16 +86,13 @@ class DriftTest:
                 best, most_evidence = Drift(error, np.sqrt(chi2 / dof), significant), evidence
         return best
 
-    def _basis(self, columns: Mask) -> Array:
-        """Return combinations of some polynomials whose measurements are orthonormal."""
-        _, sizes, shapes = linalg.svd(self._whitened(self._design * columns), full_matrices=False)
-        kept = sizes > _RANK * sizes[0]
-        return shapes[kept].T / sizes[kept]
 
-    def _whitened(self, columns: Array) -> Array:
-        if self._root.ndim == 1:
-            return columns[self._known] / self._root[:, None]
-        return linalg.solve_triangular(self._root, columns[self._known], lower=True)
+def _whitened(columns: Array, cov: Array, rows: Mask) -> Array:
+    """Return some rows of the columns, in units in which their noise is white."""
+    if cov.ndim == 1:
+        return columns[rows] / np.sqrt(cov[rows, None])
+    root = linalg.cholesky(cov[np.ix_(rows, rows)], lower=True, overwrite_a=True)
+    return linalg.solve_triangular(root, columns[rows], lower=True)
 
 
 def _measured_polynomials(data: Bunch) -> tuple[Array, Array]:

@@ -211,7 +211,9 @@ def _standard_errors(
         own = d % len(roles.errors)
         column = roles.errors[own]
         relative = column in in_per_cent and slope not in in_per_cent
-        names = titles[column], titles[slope] + "%" * (slope in in_per_cent)
+        # The name of the coordinate may have digits of its own, which are no confidence level.
+        title = titles[column].removesuffix(f"_{titles[roles.axes[d]]}")
+        names = title, titles[slope] + "%" * (slope in in_per_cent)
         converted.append(as_standard_errors(path, errors[:, own], grads[:, d], *names, relative))
     return np.column_stack(converted)
 

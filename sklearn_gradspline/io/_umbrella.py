@@ -154,7 +154,7 @@ def _shortened(
 def _with_drift(data: Bunch, rows: _Window) -> Array:
     """Return the covariance, with what the halves of the windows disagree by if that is real."""
     test = DriftTest(data, rows.steady_variances.ravel())
-    drift = test.drift(rows.differences.ravel(), np.full(rows.differences.size, 0.5))
+    drift = test.drift(rows.differences.ravel(), 4 * rows.steady_variances.ravel())
     drift.report("the two halves of its windows")
     if not drift.significant:
         return rows.variances

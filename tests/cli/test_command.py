@@ -81,7 +81,7 @@ def test_colvars_wham_and_a_sweep(tmp_path):
     }
     write_windows(tmp_path, LINE)
     assert main(["fit", "meta.dat", "--kT", "1", "--out", "out"]) == 0
-    assert listing("out") == FILES
+    assert listing("out") == {*FILES, "convergence.pdf"}
     assert main(["fit", "in.csv", "--sweep", "--out", "out"]) == 0
     assert list(pd.read_csv("out/surface.csv")) == ["x", "value", "std", "stat", "sys"]
 

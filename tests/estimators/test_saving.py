@@ -34,6 +34,7 @@ FIXTURES = [(1, name) for name in NAMES] + [(2, name) for name in NAMES + NEW_IN
 FIXTURES += [(3, name) for name in ["default", "search", "transformed", *NEW_IN_3]]
 FIXTURES += [(4, name) for name in ["default", "search", "transformed", *NEW_IN_4]]
 FIXTURES += [(5, name) for name in ["search", *NEW_IN_5]]
+FIXTURES += [(6, name) for name in ["dense", "search"]]
 
 
 def make_newer(name):

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from sklearn_gradspline import io
 from sklearn_gradspline._inputs.domain import Domain
-from sklearn_gradspline.exceptions import InputWarning, PoorFitWarning
+from sklearn_gradspline.exceptions import InputWarning, PoorFitWarning, UnsampledWarning
 from sklearn_gradspline.io._hill_sums import Hills, bias_at
 
 from .. import real_data
@@ -129,7 +129,8 @@ def test_errors_allow_for_autocorrelation():
 def test_three_axes_and_unvisited_ground():
     x = np.random.default_rng(0).normal(0, 0.5, (6000, 3))
     model = fitted(io.from_biased(x, 3 * x, kT=1))
-    step, std = model.predict_difference([[0, 0, 0]], [[0.5, 0.5, 0.5], [1.5, 1.5, 1.5]], True)
+    with pytest.warns(UnsampledWarning, match="1 of the 2 points of X_to"):
+        step, std = model.predict_difference([[0, 0, 0]], [[0.5] * 3, [1.5] * 3], True)
     assert abs(step[0] - 0.375) < 3 * std[0] < 0.4
     assert model.surface_.sampled(np.array([[0.5] * 3, [1.5] * 3])).tolist() == [True, False]
 

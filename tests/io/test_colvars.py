@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sklearn_gradspline import GradientSplineRegressor
-from sklearn_gradspline.exceptions import PoorFitWarning
+from sklearn_gradspline.exceptions import InputWarning, PoorFitWarning
 from sklearn_gradspline.io import read_colvars, write_colvars
 
 from .. import real_data
@@ -221,3 +221,9 @@ def test_unsampled_bins_do_not_become_a_basin(tmp_path):
     assert values[:21].min() == 0 == errors[np.argmin(values)]
     assert np.all(values[21:] == values[:21].max())
     assert errors[:21].max() < 0.05 < errors[21:].min()
+
+
+def test_ti_grad_holds_forces(tmp_path):
+    (tmp_path / "a.ti.grad").write_text("# 1\n# 0 1 3 0\n0.5 1\n1.5 2\n2.5 3\n")
+    with pytest.warns(InputWarning, match="sign was turned"):
+        assert read_colvars(tmp_path / "a.ti.grad").grads[:, 0].tolist() == [-1, -2, -3]

@@ -2,6 +2,9 @@
 
 import bz2
 import gzip
+import re
+from io import BytesIO
+from zipfile import ZipFile
 
 import numpy as np
 import openpyxl
@@ -213,3 +216,81 @@ def test_a_workbook(tmp_path):
 def test_a_binary_file_is_named(tmp_path, start, kind):
     with pytest.raises(ValueError, match=kind):
         read(tmp_path, start + b"abc" * 99)
+
+
+def assert_is_the_line(data, errors=0.1):
+    np.testing.assert_allclose(np.c_[data.X, data.grads], np.c_[X, 2 * X])
+    np.testing.assert_allclose(data.sample_cov[:, 0] ** 0.5, errors + 0 * X, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ['"{}"', "{}", "run{}"])
+def test_the_row_names_of_r(tmp_path, name):
+    header = '"x" "dFdx" "err"' if '"' in name else "x dFdx err"
+    rows = table(header, map(name.format, range(1, 8)), X, 2 * X, [0.1] * 7, mark=" ")
+    assert_is_the_line(read(tmp_path, rows))
+    with pytest.raises(ValueError, match="3 names stand above 4 columns"):
+        read(tmp_path, table(header, X + 0.1, X, 2 * X, X, mark=" "))
+
+
+@pytest.mark.parametrize("last", ["Total,1,2,3", ",Mean:,2,3", ",17.5,35,0.7", ",2.5,5,"])
+def test_a_summary_row_is_no_point(tmp_path, last):
+    with pytest.warns(InputWarning, match="summar"):
+        data = read(tmp_path, table("run,x,dF/dx,err", "abcdefg", X, 2 * X, [0.1] * 7) + last)
+    assert_is_the_line(data)
+
+
+def test_more_text_than_numbers(tmp_path):
+    words = [["mean"] * 7, "abcdefg", ["looks fine"] * 7, ["done"] * 7]
+    rows = table("Run 7\nkind,host,note,status,x,dF/dx,err", *words, X, 2 * X, [0.1] * 7)
+    assert_is_the_line(read(tmp_path, rows))
+
+
+@pytest.mark.parametrize(
+    ("name", "factor"), [("ci95", 1.96), ("err (90%)", 1.645), ("2sigma", 2), ("unc (k=2)", 2)]
+)
+def test_an_interval_is_converted(tmp_path, name, factor):
+    with pytest.warns(InputWarning, match="divided by"):
+        data = read(tmp_path, table(f"x,dF/dx,{name}", X, 2 * X, [0.1 * factor] * 7))
+    assert_is_the_line(data)
+
+
+def test_names_of_errors_that_are_plain_or_unclear(tmp_path):
+    for header in ("beta,dlogZ/dbeta,1sigma", "x,dF/dx (%),err (%)", "x95,dF/dx95,err_x95"):
+        assert_is_the_line(read(tmp_path, table(header, X, 2 * X, [0.1] * 7)))
+    with pytest.raises(ValueError, match="unknown level"):
+        read(tmp_path, table("x,dF/dx,CI", X, X, X))
+
+
+def workbook(slopes, errors, header="err", change=("", "")):
+    """Return a workbook's sheet, and a function that gives its bytes with one change of its XML."""
+    sheet = openpyxl.Workbook().active
+    for row in [["x", "dF/dx", header], *zip(X, slopes, errors, strict=True)]:
+        sheet.append(row)
+
+    def save():
+        plain, changed = BytesIO(), BytesIO()
+        sheet.parent.save(plain)
+        with ZipFile(plain) as source, ZipFile(changed, "w") as target:
+            for name in source.namelist():
+                target.writestr(name, re.sub(*change, source.read(name).decode()))
+        return changed.getvalue()
+
+    return sheet, save
+
+
+def test_formats_of_a_workbook(tmp_path):
+    sheet, save = workbook(2 * X, [0.05] * 7, "err (%)")
+    for cell in sheet["C"]:
+        cell.number_format = "0%"
+    sheet["XFD200000"].number_format = "0.00"
+    assert_is_the_line(read(tmp_path, save()), 0.1 * X)
+
+
+def test_formulas_of_a_workbook(tmp_path):
+    no_value = r"<v\s*/>|<v></v>"
+    _, save = workbook(["=2*A2"] * 7, [0.1] * 7, change=(no_value, "<v>0</v>"))
+    with pytest.raises(ValueError, match="line 2: a formula has no value"):
+        read(tmp_path, save())
+    sheet, save = workbook(2 * X, [0.1] * 7, change=('<c r="B9"', '<c r="B9" t="str"'))
+    sheet["B9"], sheet["D1"], sheet["D2"] = '=""', "note", "=A2"
+    assert_is_the_line(read(tmp_path, save()))

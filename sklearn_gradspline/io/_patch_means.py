@@ -1,0 +1,149 @@
+"""The mean gradient over each patch of `_biased.py`, and its noise.
+
+Each sample adds kT ∇φ - φ ∇V to the sum for a patch φ. What that exceeds φ ∇S by is the sample's
+*miss*, whose mean is zero. All results are in the unit box, patch by patch and then axis by axis.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, optimize, sparse
+
+from .._inputs.autocorrelation import inefficiency
+from .._spline.functionals import orders_along
+from .._spline.space import Space
+from .._typing import Array, Index, Mask
+
+# The random fields that test the noise: their widths in cells, and how many of each.
+_WIDTHS, _TRIALS = (0.0, 1.0, 2.0, 4.0, 8.0), 6
+_OWN = 0.01  # of each variance is added, since neighbouring patches may share all their samples
+# The few samples of a thinly visited patch understate its variance, and the fit would lean on it.
+# So a patch of T samples gets the variance of this many more, over T. It is tuned for coverage.
+_UNSEEN = 5.0
+# Two parts are compared on the patches in which each has this many samples, as weighed by φ.
+_IN_EACH_PART = 1.0
+# The gradient at the samples is sharpened so many times before two parts are compared.
+_SHARPENINGS = 4
+# That correction leaves an error in each patch of about this many times its own size, which no
+# number of samples reduces. It is tuned on long converged runs over steep surfaces.
+_LEFT_BY_BLUR = 3.0
+
+
+def solve_identity(
+    space: Space, kept: Index, U: Array, bias_gradients: Array, kT: float, ends: Index
+) -> tuple[Array, "PatchNoise"]:
+    """Return the (n, D) mean gradients over the `kept` splines. Runs end at the rows `ends`."""
+    D = len(U)
+    weights = space.design(U, (0,) * D)[:, kept]
+    terms = [
+        kT * space.design(U, orders_along(D, d))[:, kept] - weights * bias[:, None]
+        for d, bias in enumerate(bias_gradients.T)
+    ]
+    grads = np.transpose([term.sum(axis=0) / weights.sum(axis=0) for term in terms])
+    local = _at_samples(weights, grads)
+    misses = [sparse.csr_array(terms.pop(0) - weights * own[:, None]) for own in local.T]
+    sizes = _sizes_of_memory(misses, weights, _random_fields(space)[kept], ends)
+    return grads, PatchNoise(misses, weights, _blur(weights, grads, local), sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class PatchNoise:
+    """The misses of all samples.
+
+    Their sums have the covariance that independent samples would give, times a factor, and a part
+    from slow diffusion, which is white in space.
+    """
+
+    misses: list[sparse.csr_array]  #: (T, n), for each axis.
+    weights: sparse.csr_array  #: (T, n): φ at each sample.
+    blur: Array  #: (T, D): what the gradient in the misses lacks of a sharper one.
+    sizes: Array  #: (D, 2): what memory adds to that factor, and the size of the slow part.
+
+    @cached_property
+    def totals(self) -> Array:
+        """The (n,) numbers of samples, as weighed by φ."""
+        return self.weights.sum(axis=0)
+
+    def covariance(self, rows: Mask | None = None) -> Array:
+        """Return the (n·D, n·D) covariance of the mean gradients, from all samples or from some."""
+        weights = self.weights if rows is None else self.weights[rows]
+        misses = (miss if rows is None else miss[rows] for miss in self.misses)
+        D, n = len(self.misses), weights.shape[1]
+        totals = np.maximum(weights.sum(axis=0), _IN_EACH_PART)
+        factors = np.sqrt(1 + self.sizes[:, 0])
+        scaled = sparse.hstack([miss * f for miss, f in zip(misses, factors, strict=True)], "csr")
+        cov = (scaled.T @ scaled).toarray()
+        cov += np.kron(np.diag(self.sizes[:, 1]), (weights.T @ weights).toarray())
+        per_sample = cov.diagonal().reshape(D, n) / totals
+        usual = np.array([[np.median(own[own > 0]) if own.any() else 0.0] for own in per_sample])
+        cov[np.diag_indices(D * n)] += _OWN * cov.diagonal() + (_UNSEEN * usual / totals).ravel()
+        cov /= np.outer(np.tile(totals, D), np.tile(totals, D))
+        return cov.reshape(D, n, D, n).transpose(1, 0, 3, 2).reshape(n * D, -1)
+
+    def between_parts(self, second: Mask) -> tuple[Array, Array]:
+        """Return the marked samples' mean gradients less the others', and their covariance.
+
+        A patch in which either part has too few samples gets NaN.
+        """
+        sides = np.column_stack([~second, second]).astype(float)
+        totals = self.weights.T @ sides
+        totals[totals < _IN_EACH_PART] = np.nan
+
+        def difference(sums: list[Array]) -> Array:
+            return np.hstack([np.diff(own / totals, axis=1) for own in sums]).ravel()
+
+        raw = difference([miss.T @ sides for miss in self.misses])
+        correction = difference([self.weights.T @ (sides * own[:, None]) for own in self.blur.T])
+        cov = self.covariance(second) + self.covariance(~second)
+        size = np.nan_to_num(correction)
+        cov += np.outer(size, size) + np.diag((_LEFT_BY_BLUR * size) ** 2)
+        return raw - correction, cov
+
+
+def _at_samples(weights: sparse.csr_array, values: Array) -> Array:
+    """Average the patches' (n, D) values at each sample, by their counts."""
+    totals = weights.sum(axis=0)
+    return weights @ (values * totals[:, None]) / np.maximum(weights @ totals, 1e-300)[:, None]
+
+
+def _blur(weights: sparse.csr_array, grads: Array, local: Array) -> Array:
+    """Return what the `local` gradients lack of a field that has the measured means.
+
+    Two parts of a run spread their samples differently within a patch. On a curved surface that
+    would pass for a drift. This is van Cittert's deconvolution.
+    """
+    totals, sharp = weights.sum(axis=0)[:, None], local.copy()
+    for _ in range(_SHARPENINGS):
+        sharp += _at_samples(weights, grads - weights.T @ sharp / totals)
+    return sharp - local
+
+
+def _random_fields(space: Space) -> Array:
+    """Return (size, fields) coefficients, which are smooth over various widths."""
+    white = np.random.default_rng(0).standard_normal((_TRIALS, *space.shape))
+    widths = [(0, *[width] * len(space.shape)) for width in _WIDTHS]
+    fields = np.vstack([ndimage.gaussian_filter(white, own, mode="wrap") for own in widths])
+    return fields.reshape(len(fields), -1).T
+
+
+def _sizes_of_memory(
+    misses: list[sparse.csr_array], weights: sparse.csr_array, fields: Array, ends: Index
+) -> Array:
+    """Return `PatchNoise.sizes`, from the time series of the misses summed over each field."""
+    slow = np.sum(fields * (weights.T @ weights @ fields), axis=0)
+    sizes = np.empty((len(misses), 2))
+    for d, miss in enumerate(misses):
+        plain, excess = np.transpose([_variances(miss @ field, ends) for field in fields.T])
+        design, expected = np.column_stack([plain, slow]), plain + excess
+        for _ in range(3):  # Each is weighed by the fit, and not by its own noisy estimate.
+            sizes[d] = optimize.nnls(design / expected[:, None], excess / expected)[0]
+            expected = plain + design @ sizes[d]
+    return sizes
+
+
+def _variances(series: Array, ends: Index) -> tuple[float, float]:
+    """Return the variance of a series' sum if it were independent, and what its memory adds."""
+    runs = np.split(series, ends)
+    excess = sum(run @ run * (inefficiency(run[:, None])[0] - 1) for run in runs)
+    return float(series @ series), float(excess)
