@@ -125,17 +125,29 @@ def _best_reading(
     stretches: list[Stretch], shared: bool | None, domain: Domain, coordinates: Coordinates
 ) -> Tempering:
     """Return the grouping that tempered heights agree with best, or else the most likely one."""
-    tempered, readings = is_tempered(stretches), []
-    for grouping in _groupings(stretches, shared):
-        readings.append(temper([SharedBias(own, domain, coordinates.interval) for own in grouping]))
-        if not tempered or readings[-1].misfit < _EXACT:
-            break
-    best = min(readings, key=lambda reading: reading.misfit)
+    tempered = is_tempered(stretches)
+
+    def best_of(groupings: list[Grouping]) -> Tempering:
+        readings = []
+        for grouping in groupings:
+            groups = [SharedBias(own, domain, coordinates.interval) for own in grouping]
+            readings.append(temper(groups))
+            if not tempered or readings[-1].misfit < _EXACT:
+                break
+        return min(readings, key=lambda reading: reading.misfit)
+
+    best = best_of(_groupings(stretches, shared))
+    if shared is not None and best.misfit > _EXACT:
+        unasked = best_of(_groupings(stretches, None))
+        if unasked.misfit < _EXACT or unasked.misfit <= 1 < best.misfit:
+            raise ValueError(
+                f"The heights in {stretches[0].path} do not follow from shared={shared}. They "
+                f"show that the number of biases is {len(unasked.groups)}. Leave shared (--shared) out."
+            )
     if best.misfit > 1:
-        hint = "" if shared is None or len(stretches) == 1 else " Or leave shared (--shared) out."
         raise ValueError(
             f"The heights in {stretches[0].path} do not follow from the hills before them, so "
-            f"earlier hills are missing, or were tempered in another way. {_MISSING}{hint}"
+            f"earlier hills are missing, or were tempered in another way. {_MISSING}"
         )
     if not tempered:
         _check_untempered(best.groups, shared)

@@ -18,6 +18,8 @@ _TEMPERED = 0.02
 # Log heights may miss the law by this RMS, and by this share of their own standard deviation.
 # PLUMED's grid and our own interpolation account for about a tenth of that.
 _MISFIT, _MISFIT_SHARE = 0.03, 0.3
+# Lags may add this much. A long enough lag would otherwise excuse runs that shared nothing.
+_MOST_BY_LAG = 0.03
 # The lags are fitted to this many hills of each walker, among this many values of each sign.
 _PROBES, _LAGS = 150, 14
 # The lags and kT are estimated in turn this many times.
@@ -57,7 +59,8 @@ def temper(groups: list[SharedBias]) -> Tempering:
     slope, residuals = _regress(falls[judged], logs[judged], segments[judged])
     allowed = min(_MISFIT, _MISFIT_SHARE * np.std(_centred(logs, segments)) + 1e-6)
     # The true lag varies by about as much as it lasts.
-    allowed = np.hypot(allowed, slope * np.sqrt(np.mean((falls - prompt_falls)[judged] ** 2)))
+    by_lag = abs(slope) * np.sqrt(np.mean((falls - prompt_falls)[judged] ** 2))
+    allowed = np.hypot(allowed, min(by_lag, _MOST_BY_LAG))
     return Tempering(groups, biases, slope, float(np.std(residuals) / allowed))
 
 

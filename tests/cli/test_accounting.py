@@ -93,9 +93,8 @@ def test_a_binding_profile_has_a_depth():
 def test_a_basin_with_a_flat_floor_is_listed_once():
     def slope(x):  # A narrow well at 0, and one at height 1 whose floor runs from 2 to 5.
         rises = {-0.5: -5, 0.5: 4, 1.5: -3, 5.5: 4}
-        return sum(
-            h * np.exp(-(((x - c) / 0.2) ** 2)) / (0.2 * np.pi**0.5) for c, h in rises.items()
-        )
+        bells = (h * np.exp(-(((x - c) / 0.2) ** 2)) for c, h in rises.items())
+        return sum(bells) / (0.2 * np.pi**0.5)
 
     minima = fit_line(slope, -1, 6)["minima"]
     assert [minimum["value"] for minimum in minima] == pytest.approx([0, 1], abs=0.3)

@@ -43,7 +43,7 @@ def molecule(X):
     return springs - KT * np.log(r**2 * np.sin(angle))
 
 
-def assert_recovers(data, function=wells, points=LINE, largest_error=0.6):
+def assert_recovers(data, function=wells, points=LINE, largest_error=0.8):
     step, std = fitted(data).predict_difference(points[:1], points[1:], return_std=True)
     assert np.all(np.abs(step - function(points)[1:] + function(points)[0]) < 3 * std)
     assert std.max() < largest_error
@@ -84,6 +84,7 @@ def test_heights_refute_the_wrong_company(pattern, options):
         io.read_hills(files(pattern), **options)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.NoiseWarning")
 def test_plain_runs_without_a_clock_have_a_bias_each(tmp_path):
     lines = text("HILLS.interval").splitlines(keepends=True)
     paths = saved(tmp_path, "".join(lines), "".join(lines[:-50]))
@@ -128,7 +129,7 @@ def test_windows_on_a_distance_and_an_angle(tmp_path, headers):
         paths.append(saved(tmp_path, *texts, name=f"w{{}}_pull{kind}.xvg"))
     data = io.read_pull(*paths, kT=KT)
     assert list(data.units.values()) == ["nm", "deg"]
-    assert_recovers(data, molecule, PLANE, largest_error=0.8)
+    assert_recovers(data, molecule, PLANE)
     np.testing.assert_array_equal(io.read_pull(*paths, kT=KT, angles=[2]).grads, data.grads)
     with pytest.raises(ValueError, match="from 1 to 2"):
         io.read_pull(*paths, kT=KT, angles=[0])

@@ -134,9 +134,13 @@ def _slope_along(best: Iterate, e: int, count: int) -> tuple[SparseSpace, Array]
     table[rest.ravel(), terms[:, e]] = best.coef
     table = table @ derivative
     rows, modes = np.unravel_index(np.argsort(-np.abs(table), axis=None)[:count], table.shape)
-    return SparseSpace(best.space.bases, np.insert(rests[rows], e, modes, axis=1)), table[
-        rows, modes
-    ]
+    space = SparseSpace(best.space.bases, np.insert(rests[rows], e, modes, axis=1))
+    coef = table[rows, modes]
+    # Large terms may cancel where the data are. Alone they would be far steeper than the fit.
+    U, E = best.obs.thinned(_SAMPLE_POINTS).U, len(space.bases)
+    exact = best.space.partials(best.coef, U, [orders_along(E, e)])
+    kept = space.partials(coef, U, [orders_along(E)])
+    return space, coef * min(np.linalg.norm(exact) / (np.linalg.norm(kept) + 1e-300), 1.0)
 
 
 def _normal_equations(best: Iterate, obs: Observations) -> list[Array]:
