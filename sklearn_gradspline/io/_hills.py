@@ -142,7 +142,8 @@ def _best_reading(
         if unasked.misfit < _EXACT or unasked.misfit <= 1 < best.misfit:
             raise ValueError(
                 f"The heights in {stretches[0].path} do not follow from shared={shared}. They "
-                f"show that the number of biases is {len(unasked.groups)}. Leave shared (--shared) out."
+                f"show that the number of biases is {len(unasked.groups)}. Leave shared "
+                "(--shared) out."
             )
     if best.misfit > 1:
         raise ValueError(
