@@ -34,6 +34,10 @@ _STEPS = (
     "point to the next, and single slopes only loosely. The test is then the figure above, from "
     "a fit to the slopes themselves."
 )
+_CONFIDENCE = (
+    "Each of these basins is at least three errors deep. The confidence is that the minimum is at "
+    "about this place, and is low on a flat floor."
+)
 _MOST_RANKED = 12  # axes
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -120,6 +124,8 @@ def _basins(body: Element, summary: dict[str, Any], pictures: dict[str, bytes]) 
         for k, m in enumerate(summary["minima"], 1)
     ]
     _table(body, ["Minimum", *names, "Height", "Confidence"], rows)
+    if rows:
+        _add(body, "p", _CONFIDENCE, "note")
     rows = [
         [f"1 to {b['to']}", plus_minus(b["barrier"], b["std"]), *(f"{x:.4g}" for x in b["saddle"])]
         for b in summary["barriers"]

@@ -234,7 +234,7 @@ def _starts_data(rows: list[list[str]], width: int) -> bool:
         return len(rows[0]) == width and numbers >= max(usual - 1, 2)
     whole = len(rows[0]) == width and numbers == sum(not is_missing(cell) for cell in rows[0])
     return (
-        _is_data(rows[0])
+        (_is_data(rows[0]) or (_may_be_data(rows[0]) and len(rows[0]) == width))
         and (_is_data(rows[1]) or rows[1] == ["&"])
         and (whole or numbers >= max(usual - 1, 2))
     )

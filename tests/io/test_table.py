@@ -294,3 +294,9 @@ def test_formulas_of_a_workbook(tmp_path):
     sheet, save = workbook(2 * X, [0.1] * 7, change=('<c r="B9"', '<c r="B9" t="str"'))
     sheet["B9"], sheet["D1"], sheet["D2"] = '=""', "note", "=A2"
     assert_is_the_line(read(tmp_path, save()))
+
+
+def test_a_damaged_first_row_beside_text_is_no_header(tmp_path):
+    rows = table("run,x,dF/dx,err,note", "abcdefg", ["about 1", *X[1:]], X, X, "abcdefg")
+    with pytest.raises(ValueError, match="line 2: column 'x' holds 'about 1'"):
+        read(tmp_path, rows)
