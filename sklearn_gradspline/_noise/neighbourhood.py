@@ -5,7 +5,7 @@ import numpy as np
 from .._observations.neighbours import nearest
 from .._observations.observations import Observations
 from .._solvers.protocol import resolution
-from .._typing import Array, Index, Mask
+from .._typing import Array, Index
 from .leave_one_out import LeaveOneOut
 
 _NEIGHBOURS_PER_AXIS = 4
@@ -14,10 +14,6 @@ _MOST_NEIGHBOURS = 12
 _CLUSTER = 3
 # A neighbour's slope is like a point's own if they differ by less than this share of its residual.
 _ALIKE = 0.25
-# Beyond what noise explains, which is this many variances for each component, the share is smaller.
-# On a steep smooth slope, the nearest neighbours would otherwise match a gross error by chance.
-# It is tuned between that and curved creases, whose points a smaller share would leave out.
-_CLOSELY_ALIKE, _BY_NOISE = 0.18, 12.0
 # A point with two such neighbours lies on their side of a crease. The lack of fit there is taken
 # to be this many times its residual.
 _FAR_SIDE = 1.5
@@ -50,28 +46,25 @@ def nearby_residuals(
 
     gaps = obs.targets[channels, near] - obs.targets[channels, rows, None]
     own = np.sum(loo.residuals[channels][:, places] ** 2 / noise[..., 0], axis=0)
-    squares = np.where(is_other, np.sum(gaps**2 / noise, axis=0), np.inf)
-    limits = np.minimum(_ALIKE**2 * own, _CLOSELY_ALIKE**2 * own + _BY_NOISE * len(noise))
-    alike = squares < limits[:, None]
-    intermediate = (squares > _ALIKE**2 * own[:, None]) & (squares < own[:, None])
-    beside_a_crease = _count_adjoining(obs, rows, near, alike, intermediate) >= 2
+    shares = np.where(is_other, np.sum(gaps**2 / noise, axis=0) / (own[:, None] + 1e-300), np.inf)
+    beside_a_crease = _count_alike(obs, rows, near, np.sqrt(shares)) >= 2
     return np.where(beside_a_crease, np.maximum(sizes, _FAR_SIDE * np.sqrt(own)), sizes)
 
 
-def _count_adjoining(
-    obs: Observations, rows: Index, near: Index, alike: Mask, intermediate: Mask
-) -> Index:
-    """Count each row's `alike` neighbours that have no `intermediate` one on the way to them.
+def _count_alike(obs: Observations, rows: Index, near: Index, gaps: Array) -> Index:
+    """Count the neighbours that have a point's own slope, with no other slope on the way to them.
 
-    On a steep smooth slope a gross error may match points further on, but then those in between
-    have slopes that lie between the error and the fit. Neighbour k lies between a point and
-    neighbour j if it is inside the sphere that has those two as its diameter, as in the Gabriel
-    graph.
+    `gaps` are the (rows, neighbours) differences in slope, over each point's own residual. On a
+    steep smooth slope a gross error may match points further on, but then those in between have
+    intermediate slopes. Neighbour k lies between a point and neighbour j if it is inside the
+    sphere that has those two as its diameter, as in the Gabriel graph.
     """
     steps = obs.U[:, near] - obs.U[:, rows, None]
     steps -= np.round(steps) * np.reshape(obs.periodic, (-1, 1, 1))
     products = np.einsum("dij,dik->ijk", steps, steps)
     between = products > np.sum(steps**2, axis=0)[:, None]
+    alike = gaps < _ALIKE
+    intermediate = ~alike & (gaps < 1)
     blocked = np.any(between & intermediate[:, None], axis=2)
     return np.count_nonzero(alike & ~blocked, axis=1)
 

@@ -5,8 +5,10 @@ import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import erf
+from sklearn.utils import Bunch
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
+from sklearn_gradspline._noise.neighbourhood import _count_alike
 from sklearn_gradspline._noise.plateau import faint_plateau
 from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning
 
@@ -354,12 +356,12 @@ def test_a_point_that_was_screened_out_beside_a_kink_still_places_it():
     assert not model.outliers_.any()
 
 
-def test_a_gross_error_that_matches_points_further_up_a_slope_is_left_out():
-    def ramp(X):
-        return 100 * np.log1p(np.exp(8 * (X[..., 0] - 0.5))) + 30 * X[..., 1]
+@pytest.mark.parametrize(("between", "count"), [(0.5, 0), (1.5, 2)])
+def test_matching_slopes_further_on_count_only_beside_a_crease(between, count):
+    """Points 2 and 3 have the slope of point 0, and point 1 lies on the way to them.
 
-    X, rng = even(20, 2), np.random.default_rng(0)
-    case = observed(ramp, X + rng.uniform(-0.002, 0.002, X.shape), rng.normal(0, 1, X.shape), 1.0)
-    row = 10 * 20 + 10
-    case.grads[row, 0] += 1.2 * (case.grads[row + 20, 0] - case.grads[row, 0])
-    assert np.flatnonzero(attempt(case).model.outliers_).tolist() == [row]
+    On a smooth ramp its slope is intermediate. Across a crease it is further off than the fit.
+    """
+    obs = Bunch(U=np.array([[0.5, 0.55, 0.6, 0.6], [0.5, 0.5, 0.48, 0.52]]), periodic=[False] * 2)
+    gaps = np.array([[between, 0.1, 0.1]])
+    assert _count_alike(obs, np.array([0]), np.array([[1, 2, 3]]), gaps).tolist() == [count]
