@@ -41,12 +41,10 @@ def read_images(
     if len(spacing) not in (1, D) or not all(0 < step < np.inf for step in spacing):
         raise ValueError(f"--spacing is {spacing}. Give one positive distance, or {D}.")
     require_image_memory(shape)
+    inside = np.ones(shape, dtype=bool) if mask is None else _read_mask(mask, shape)
     if not keep_order:
-        inside = np.ones(shape, dtype=bool) if mask is None else _read_mask(mask, shape)
         slopes = in_order_of_axes(files, slopes, inside, spacing)
-    filled = ~np.all(np.isnan(slopes), axis=0)
-    if mask is not None:
-        filled &= _read_mask(mask, shape)
+    filled = inside & ~np.all(np.isnan(slopes), axis=0)
     if not filled.any():
         raise ValueError("INPUT holds no slope: all are NaN or masked. Check --mask.")
     slopes = [np.where(filled, slope, np.nan) for slope in slopes]

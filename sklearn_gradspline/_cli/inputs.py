@@ -15,7 +15,7 @@ from ..io._colvars import kind_of
 from ..io._grid_file import is_first_header_line
 from ..io._hill_files import is_hills
 from ..io._pull import pull_kind, pull_kind_by_name
-from ..io._text import Loaded, load
+from ..io._text import HEAD, Loaded, load
 from ..io._wham import looks_like_metadata
 from ..io._workbook import is_workbook
 from .images import IMAGE_KINDS, read_images
@@ -30,7 +30,6 @@ TABLE, COLVARS, WHAM, HILLS, PULL, IMAGES = (
 )
 _COLVAR = "a PLUMED time series"
 _FEWEST_FRAMES = 4  # of a Colvars history whose convergence is shown
-_HEAD = 10_000  # characters that tell the kind of a file
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +73,7 @@ def _kind(file: Loaded) -> str:
         return IMAGES
     if is_workbook(file):
         return TABLE
-    head = file.text[:_HEAD]
+    head = file.text[:HEAD]
     lines = [line.strip() for line in head.split("\n")[:50] if line.strip()]
     header = any(
         is_first_header_line(line) and below.startswith("#") and len(below[1:].split()) == 4

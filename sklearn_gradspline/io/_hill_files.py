@@ -11,12 +11,10 @@ from ._cells import Cells, read_series
 from ._header import period_of
 from ._numbers import looks_numeric
 from ._plumed import FIELDS, Segment, fields_of_series, segments_of, warn_of_unknown
-from ._text import PathLike, line_error
+from ._text import HEAD, PathLike, line_error
 
 _KERNELS = ("gaussian", "stretched-gaussian")
 _OWN_BIAS = "Pass the samples and the bias's gradients to from_biased"
-# The header lies within this many characters of the start of a file.
-_HEAD = 10_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Stretch:
 
 def is_hills(text: str) -> bool:
     """Return whether a text starts as a HILLS file does."""
-    match = FIELDS.search(text[:_HEAD])
+    match = FIELDS.search(text[:HEAD])
     return match is not None and "height" in match[1].split() and "sigma_" in match[1]
 
 

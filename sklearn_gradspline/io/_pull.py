@@ -16,7 +16,7 @@ from ..exceptions import PoorFitWarning
 from ._biased import check_runs, measure
 from ._cells import Cells, read_series
 from ._header import xvg_labels
-from ._text import PathLike, as_paths, line_error, plain_name
+from ._text import HEAD, PathLike, as_paths, line_error, plain_name
 from ._window_checks import about_mean, check_windows, count_unsettled, shortest
 
 # Under a spring, the *response* -cov(x, f) / kT is about 1 for a distance, and less if the surface
@@ -34,8 +34,6 @@ _DRAGGED = 0.5
 _SEAM = 300
 # The correlation of position and bias gradient in a window that stands still is above this.
 _LEAST_CORRELATION = 0.1
-# The header lies within this many characters of the start of a file.
-_HEAD = 10_000
 
 
 class _Window(NamedTuple):
@@ -203,7 +201,7 @@ def _springs(window: _Window, bias: Array, periods: Array) -> Array:
 
 def pull_kind(text: str) -> str | None:
     """Return 'x' or 'f' for a text that starts as a pull file does."""
-    match = re.search(r'@\s*title\s+"Pull (?:Average )?(COM|force)"', text[:_HEAD])
+    match = re.search(r'@\s*title\s+"Pull (?:Average )?(COM|force)"', text[:HEAD])
     return match and {"COM": "x", "force": "f"}[match[1]]
 
 
@@ -243,7 +241,7 @@ def _read_window(pullx: PathLike, pullf: PathLike, start: float) -> _Window:
         cells = read_series(path)
         if (pull_kind(cells.text) or pull_kind_by_name(path)) not in (kind, None):
             raise line_error(path, 1, f"this is not a pull{kind} file. Swap pullx and pullf")
-        if "Pull Average" in cells.text[:_HEAD]:
+        if "Pull Average" in cells.text[:HEAD]:
             raise line_error(
                 path,
                 1,

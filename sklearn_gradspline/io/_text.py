@@ -20,6 +20,8 @@ PathLike = str | os.PathLike[str]
 
 #: The most bytes in one file, once unpacked.
 MOST_BYTES = 2**29
+#: The header that tells the kind of a file lies within this many characters of its start.
+HEAD = 10_000
 _FLOATS_PER_BYTE = 1.5  # held while a file is decoded and parsed
 _CHUNK = 2**20
 _PACKED: dict[bytes, Callable[..., Any]] = {
