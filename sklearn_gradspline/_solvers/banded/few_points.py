@@ -22,7 +22,7 @@ from .prior import factorise_prior
 from .problem import Problem, Solution, Tuning
 
 # The average is taken only for at most this many observations.
-_MOST_OBSERVATIONS = 30
+_MOST_OBSERVATIONS = 100
 # It is taken only if the residuals have fewer degrees of freedom than this.
 _FEW_DOF = 15
 # It is taken only for at most this many coefficients, since it needs dense algebra.
@@ -49,6 +49,8 @@ _STIFFNESS_GRID = np.exp(np.arange(-12, 9.1, 1.5))
 _FOURTH_ORDER_RATIO = 2.0
 # The mean at a grid point with a smaller posterior probability than this is ignored.
 _NEGLIGIBLE_PROBABILITY = 1e-6
+# Eigenvalues of Aᵀ W A below this share of the largest are rounding errors.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +112,8 @@ def _posteriors_on_grid(problem: Problem, reference: Tuning) -> tuple[Array, Arr
     squares = reference.scales @ [normal.squares for normal in problem.normals]
     gram, rhs, penalty = problem.equations(reference)
     assert penalty is not None
-    information, modes = _modes(space.dense_of(gram), penalty, obs.count)
-    mode_rhs = np.where(information > 0, rhs @ modes, 0.0)
+    modes, singular_values, projections = _modes(space.dense_of(gram), rhs, penalty)
+    information, mode_rhs = singular_values**2, singular_values * projections
     # The stiffness multiplies the roughness, and not the share of P that is a prior on the slope.
     slope_prior = space.dense_of(penalty.slope_stencil())
     slope_share = np.minimum(np.sum(modes * (slope_prior @ modes), 0), 1.0)
@@ -122,7 +124,10 @@ def _posteriors_on_grid(problem: Problem, reference: Tuning) -> tuple[Array, Arr
     means = noise_precision * mode_rhs / precisions
     # -2 log of the posterior probability is the penalised χ², plus the log determinants, plus the
     # terms of the priors on σ and on the stiffness.
-    criteria = np.maximum(noise_precision[:, 0] * (squares - means @ mode_rhs), 0.0)
+    # That χ² is summed from positive terms, since a difference would lose it at small σ.
+    outside_the_space = max(squares - projections @ projections, 0.0)
+    left_by_the_prior = (prior_precisions / precisions) @ projections**2
+    criteria = noise_precision[:, 0] * (outside_the_space + left_by_the_prior)
     criteria += np.log(precisions / prior_precisions).sum(axis=2)
     criteria += 2 * (obs.count - _NOISE_PRIOR_POWER) * np.log(_NOISE_GRID)
     criteria += 2 * (_NOISE_PRIOR_POWER + 1) * np.log1p((_NOISE_GRID / _NOISE_PRIOR_SCALE) ** 2)
@@ -132,13 +137,26 @@ def _posteriors_on_grid(problem: Problem, reference: Tuning) -> tuple[Array, Arr
     return modes, means, precisions, probabilities
 
 
-def _modes(gram: Array, penalty: Penalty, rank: int) -> tuple[Array, Array]:
-    """Solve G v = λ P v for the dense `gram` G. Return the λ, and the v as columns with vᵀPv = 1.
+def _modes(gram: Array, rhs: Array, penalty: Penalty) -> tuple[Array, Array, Array]:
+    """Solve G v = s² P v for the dense `gram` G = Aᵀ W A, and project the data on the solutions.
 
-    P is too ill-conditioned to pass to `eigh`, so G is first whitened by a root of P⁻¹.
+    The s² span more decades than `eigh` resolves. So the s are found as the singular values of a
+    root of G times a root of P⁻¹.
+
+    Returns
+    -------
+    modes : ndarray of shape (size, modes)
+        The v, with vᵀ P v = 1.
+    singular_values : ndarray of shape (modes,)
+        The s, which are 0 for modes that the data do not see.
+    projections : ndarray of shape (modes,)
+        The whitened data's component along each mode, vᵀ `rhs` / s, or 0 if s is.
     """
+    eigenvalues, vectors = linalg.eigh(gram, check_finite=False)
+    seen = eigenvalues > _ROUNDING * eigenvalues[-1]
+    roots, vectors = np.sqrt(eigenvalues[seen]), vectors[:, seen]
     prior_root = factorise_prior(penalty).root()
-    eigenvalues, rotation = linalg.eigh(prior_root.T @ gram @ prior_root, check_finite=False)
-    # G has at most this rank, so the other eigenvalues are rounding errors.
-    eigenvalues[:-rank] = 0.0
-    return np.maximum(eigenvalues, 0.0), prior_root @ rotation
+    left, singular_values, right = linalg.svd((vectors * roots).T @ prior_root, check_finite=False)
+    projections = left.T @ (rhs @ vectors / roots)
+    unseen = (0, len(right) - len(singular_values))
+    return prior_root @ right.T, np.pad(singular_values, unseen), np.pad(projections, unseen)
