@@ -17,7 +17,7 @@ from scipy import stats
 from .._noise.dispersion import NOT_A_GRADIENT_ADVICE
 from .._observations.observations import Observations
 from .._runtime.findings import Finding, finding
-from .._solvers.protocol import RESOLUTION, Fit
+from .._solvers.protocol import LEAST_NOISE, Fit
 
 #: Residuals count as autocorrelated if the power above some wavelength is, beyond chance, this many
 #: times the mean power. A heuristic.
@@ -35,9 +35,6 @@ _NOISELESS_CHI2 = 1e-5
 # Slopes that were stated to be exact are reported if their scale is less than this many
 # times that of the noisy ones. Their errors are then over about a third as large. A heuristic.
 _MIN_EXACT_WEIGHT_RATIO = 10
-# Residuals below this share of the RMS slope may be the spline's error in approximating the
-# surface, and not noise. It is ten times the accuracy that automatic nodes aim for.
-_LEAST_NOISE = 10 * RESOLUTION
 
 
 def check_stated_errors(
@@ -89,7 +86,7 @@ def is_poor(chi2: float, dof: float) -> bool:
 def _noisy_and_correlated(fit: Fit) -> bool:
     """Return whether the residuals are large enough to be noise, and are not white."""
     variances, periodogram = 1 / (fit.scales * fit.obs.mean_weights), fit.periodogram
-    noisy = np.any(variances > _LEAST_NOISE**2 * fit.obs.mean_square_slope)
+    noisy = np.any(variances > LEAST_NOISE**2 * fit.obs.mean_square_slope)
     if periodogram is None or not noisy:
         return False
     return periodogram.structured or periodogram.low_frequency_ratio() > CORRELATED

@@ -18,22 +18,24 @@ import numpy as np
 from .._inputs.domain import Domain
 from .._observations.observations import Observations
 from .._runtime.findings import Finding, finding
-from .._solvers.protocol import RESOLUTION, Fit
+from .._solvers.protocol import LEAST_NOISE, Fit
 from .._typing import Array
 from .dispersion import NOT_A_GRADIENT_ADVICE
 from .fluctuations import autocorrelated_proposals, autocorrelation_penalty
 from .leave_one_out import LeaveOneOut
-from .spectrum import Spectrum, fit_spectrum
+from .spectrum import Spectrum, fit_spectrum, spectrum_in_bins
 from .term import NoiseTerm, Proposal, Solve
 
 if TYPE_CHECKING:
     from .model import NoiseModel
 
-# Noise below this share of the RMS slope is not taken as autocorrelated. It may be the spline's
-# approximation error, which is smooth too. The factor of 10 is a margin chosen by judgement.
-_LEAST_NOISE = 10 * RESOLUTION
-# The size of the noise in that test is this quantile of the slopes' variances, a heuristic.
+# Noise below `LEAST_NOISE` is not taken as autocorrelated, since the spline's approximation error
+# is smooth too. The size of the noise is this quantile of the slopes' variances, a heuristic.
 _NOISE_QUANTILE = 0.75
+# The model with noise that is shared within bins gets a criterion this far below its parent's. The
+# parent then keeps a quarter of the weight, since detail too fine for the bins looks the same. The
+# value is chosen by judgement.
+_LEAD_IN_BINS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,13 +91,25 @@ class Autocorrelation(NoiseTerm):
         """Fit the spectrum to the periodogram of the residuals."""
         if not self.estimated:
             return self
-        fit, obs, slopes = loo.fit, loo.obs, loo.obs.kinds[0]
-        independent = replace(self, long_run=None, spectrum=None)
-        if (spectrum := fit_spectrum(fit.periodogram, obs.count - fit.edf)) is None:
-            return independent
+        spectrum = fit_spectrum(loo.fit.periodogram, loo.obs.count - loo.fit.edf)
+        slopes = loo.obs.kinds[0]
         # The power was measured under the old variance function, whose mean the new need not keep.
         change = now.variance_function.mean_precision(slopes)
         change /= before.variance_function.mean_precision(slopes)
+        return self._with_spectrum(spectrum, loo, change)
+
+    def _with_spectrum(
+        self, spectrum: Spectrum | None, loo: LeaveOneOut, change: float = 1.0
+    ) -> "Autocorrelation":
+        """Return the term for this spectrum times `change`, or for independent noise if it is none.
+
+        The noise also counts as independent if it is too small to be told from the spline's error,
+        or if it stays within absolute errors.
+        """
+        fit, obs, slopes = loo.fit, loo.obs, loo.obs.kinds[0]
+        independent = replace(self, long_run=None, spectrum=None)
+        if spectrum is None:
+            return independent
         estimate = self.long_run_dispersions(loo) * spectrum.long_run_variance * change
         # Absolute errors are never narrowed, so their factor is at least 1.
         floors = obs.per_channel([group.absolute for group in obs.groups])
@@ -104,7 +118,7 @@ class Autocorrelation(NoiseTerm):
 
         variance = np.quantile(loo.variances[slopes][loo.known[slopes]], _NOISE_QUANTILE)
         above_resolution = (
-            variance * spectrum.long_run_variance > _LEAST_NOISE**2 * fit.obs.mean_square_slope
+            variance * spectrum.long_run_variance > LEAST_NOISE**2 * fit.obs.mean_square_slope
         )
         if above_resolution and np.any(estimate[slopes] > floors[slopes]):
             return replace(self, long_run=long_run, spectrum=spectrum)
@@ -123,9 +137,26 @@ class Autocorrelation(NoiseTerm):
         noise: "NoiseModel",
         solve: Solve,
     ) -> Iterator[Proposal]:
-        """On 1-D data, yield smoother fits that treat rapid fluctuations as noise."""
-        if loo is not None and not self.estimated:
+        """Yield fits with autocorrelated noise, where the updates cannot tell it from signal.
+
+        That is on 1-D data, and for noise that is shared only within the periodogram's bins.
+        """
+        if loo is None or self.active:
+            return
+        if not self.estimated:
             yield from autocorrelated_proposals(loo, noise, solve)
+            return
+        shared = self._with_spectrum(spectrum_in_bins(fit.periodogram, obs.count - fit.edf), loo)
+        if shared.active:
+            start = replace(noise, autocorrelation=shared)
+            yield Proposal(
+                "noise shared by close points",
+                start,
+                fit.reweighted(start.weighted(obs)),
+                iterates=False,
+                least_lead=_LEAD_IN_BINS,
+                most_lead=_LEAD_IN_BINS,
+            )
 
     def findings(self, fit: Fit, domain: Domain) -> list[Finding]:
         """Report the correlation lengths, if the noise is probably autocorrelated."""

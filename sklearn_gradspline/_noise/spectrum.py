@@ -7,7 +7,7 @@ which belong to the correlations exp(-r / ℓ) and exp(-r² / ℓ²). On 1-D dat
 Lengths are in *bins*, the cells of the lattice on which the periodogram was computed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, softmax
@@ -49,10 +49,13 @@ class Spectrum:
     deviance: float  #: The change in -2 log likelihood from independent noise to this spectrum.
 
 
-def fit_spectrum(periodogram: Periodogram | None, dof: float) -> Spectrum | None:
+def fit_spectrum(
+    periodogram: Periodogram | None, dof: float, proven: bool = False
+) -> Spectrum | None:
     """Return the spectrum, or None if the noise is white or there is no periodogram.
 
     `dof` is the residuals' number of degrees of freedom, and only scales the result's `deviance`.
+    `proven` says that other evidence has ruled out white noise.
     """
     if periodogram is None:
         return None
@@ -61,13 +64,13 @@ def fit_spectrum(periodogram: Periodogram | None, dof: float) -> Spectrum | None
     white = mean * (1 + _POWER_FLOOR)
     lengths = np.geomspace(0.5, max(_PLATEAU / periodogram.wavenumbers[0], 1.0), _LENGTHS)
     levels, deviances = _profile(periodogram, periodogram.power + _POWER_FLOOR * mean, lengths)
-    probability = float(expit(_log_odds(periodogram.stationarity * deviances)))
+    probability = 1.0 if proven else float(expit(_log_odds(periodogram.stationarity * deviances)))
     if probability < _NEGLIGIBLE:
         return None
     posterior = softmax(-deviances / 2)
     long_run = float(np.sum(posterior * levels * (1 + _PEAKS[:, None, None])))
     long_run = white + probability * (long_run - white)
-    if long_run < _LEAST_INFLATION * white:
+    if long_run < _LEAST_INFLATION * white and not proven:
         return None
     length = np.exp(np.sum(posterior * np.log(lengths)))
     variance = white
@@ -78,6 +81,20 @@ def fit_spectrum(periodogram: Periodogram | None, dof: float) -> Spectrum | None
     whittle = total * (1 + np.log(variance) - mean) - 2 * np.logaddexp(0.0, _log_odds(deviances))
     return Spectrum(
         long_run, long_run / mean, length * periodogram.bins, probability, whittle * dof / total
+    )
+
+
+def spectrum_in_bins(periodogram: Periodogram | None, dof: float) -> Spectrum | None:
+    """Return the spectrum if the noise is shared within bins, and otherwise None.
+
+    Where points crowd, a bin holds many. Their correlation then gives a nearly flat periodogram,
+    which `fit_spectrum` would take for white noise. But it proves that there is autocorrelation.
+    """
+    if periodogram is None or periodogram.inflation_in_bins < _LEAST_INFLATION:
+        return None
+    spectrum = fit_spectrum(periodogram, dof, proven=True)
+    return spectrum and replace(
+        spectrum, inflation=spectrum.inflation * periodogram.inflation_in_bins
     )
 
 

@@ -73,6 +73,9 @@ class Periodogram:
     #: The share of `dof` that counts as evidence of a spectrum. Residuals that gather in a small
     #: part of the domain, as at a front that the fit missed, correlate the Fourier coefficients.
     stationarity: float = 1.0
+    #: The mean power over the variance of single residuals, or 1 if it is not significantly more.
+    #: It shows noise that is shared within a bin, which raises the power at all wavenumbers alike.
+    inflation_in_bins: float = 1.0
 
     def low_frequency_ratio(self) -> float:
         """Return a lower confidence bound on the ratio of low-frequency power to mean power.
@@ -125,11 +128,12 @@ def residual_periodogram(
         return None
     lowest = U.min(axis=1)
     extent = np.maximum(U.max(axis=1) - lowest, ROUNDING)
-    images = np.zeros((D, sides.prod()))
+    images, squares = np.zeros((D, sides.prod())), np.zeros(sides.prod())
     for part in (slice(i, i + _POINTS_AT_ONCE) for i in range(0, n, _POINTS_AT_ONCE)):
-        residuals = sample if n < _POINTS_AT_ONCE else standardised(part)[0]
+        residuals = (sample if n < _POINTS_AT_ONCE else standardised(part)[0]).clip(-limit, limit)
         place = _bin_numbers(U[:, part], lowest, extent, sides)
-        images += [np.bincount(place, row.clip(-limit, limit), sides.prod()) for row in residuals]
+        images += [np.bincount(place, row, sides.prod()) for row in residuals]
+        squares += np.bincount(place, np.einsum("dk,dk->k", residuals, residuals), sides.prod())
     fourier = fft.fftn(images.reshape(D, *sides), axes=range(1, D + 1)).reshape(D, -1)
     fourier /= np.sqrt(n * per_point / D)
     k = np.reshape(np.meshgrid(*map(fft.fftfreq, sides), indexing="ij"), (D, -1))
@@ -138,11 +142,23 @@ def residual_periodogram(
     # components scaled in the same way.
     direction = k * (inverse_errors.mean(axis=1) / widths)[:, None]
     longitudinal, transverse = _split_power(fourier, direction)
+    inflation = _inflation_in_bins(transverse[1:].mean(), squares / (n * per_point), D)
     transverse *= _edge_correction(np.linalg.norm(k * sides[:, None], axis=0), obs, edf)
     radius = 2 * np.pi * np.linalg.norm(k, axis=0)
     # The first coefficient is the mean, which has no direction.
     result = _average_in_bands(radius[1:], transverse[1:], longitudinal[1:], widths, D)
-    return result and replace(result, stationarity=_stationarity(sample, inverse_errors))
+    stationarity = _stationarity(sample, inverse_errors)
+    return result and replace(result, stationarity=stationarity, inflation_in_bins=inflation)
+
+
+def _inflation_in_bins(power: float, shares: Array, D: int) -> float:
+    """Return the mean transverse `power` over the variance, or 1 unless it is significantly more.
+
+    `shares` holds each bin's part of the mean squared residual. For independent noise, a bin adds
+    its share times χ²/ν to the mean power, with ν = D - 1 transverse components.
+    """
+    variance, std = shares.sum(), np.sqrt(2 * (shares @ shares) / (D - 1))
+    return float(power / variance) if power > variance + _SIGNIFICANT * std else 1.0
 
 
 def _split_power(fourier: Array, direction: Array) -> tuple[Array, Array]:

@@ -30,6 +30,9 @@ from .uncertainty import LowRank, Uncertainty
 #: Residuals below this share of the RMS slope may be the spline's own approximation error. The
 #: value is a heuristic.
 RESOLUTION = 1e-4
+#: Residuals above this share of the RMS slope are surely not that error. The factor is a margin
+#: chosen by judgement.
+LEAST_NOISE = 10 * RESOLUTION
 # Data that come without errors may have no noise at all, so `RESOLUTION` is multiplied by this for
 # them. The value is a heuristic.
 _FACTOR_WITHOUT_ERRORS = 10
