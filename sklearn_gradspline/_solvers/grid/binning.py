@@ -142,7 +142,8 @@ def _binned(grid: LeastSquares, dispersion: float, plan: Plan, blocks: int) -> O
 
     variances_of_means = means(weights * v for v in grid.variances) / totals[totals > 0]
     precisions = spacing**2 / (dispersion * variances_of_means)
-    group = Group(slice(0, D), precisions.T, precisions.size, "stated", tuple(range(D)))
+    # The dispersion may rise, so that the spline does not follow points whose errors are too small.
+    group = Group(slice(0, D), precisions.T, precisions.size, "at least", tuple(range(D)))
     probes = Probes(means(np.ix_(*image.lines())))
     obs = Observations(probes, means(image.slopes) / spacing, [group], periodic=image.periodic)
     cells = [min(int(_PILOT_CELLS_PER_BLOCK * blocks), count // 2) for count in image.shape]
