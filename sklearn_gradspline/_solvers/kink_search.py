@@ -214,7 +214,7 @@ def _best_step(
     low_gain = cubic_chi2 <= step_chi2 + _MIN_GAIN * min_dispersion
     if np.all(low_ratio | low_gain):
         return None
-    dispersion = _local_dispersion(bins, spacing, min_dispersion)
+    dispersion = _local_dispersion(bins, spacing, windows[0, _BINS_PER_SIDE], min_dispersion)
     cubic_chi2, step_chi2 = cubic_chi2 / dispersion, step_chi2 / dispersion
     min_ratio = np.where(step_chi2 < _ADEQUATE_CHI2, _MIN_CHI2_RATIO, _STRONG_CHI2_RATIO)
     significant = (cubic_chi2 > min_ratio * step_chi2) & (cubic_chi2 > step_chi2 + _MIN_GAIN)
@@ -262,13 +262,18 @@ def _abrupt_windows(bins: SlopeProfile, spacing: int, known: Array) -> Index:
     return np.array(starts, dtype=np.intp)[:, None] + offsets
 
 
-def _local_dispersion(bins: SlopeProfile, spacing: int, min_dispersion: float) -> float:
+def _local_dispersion(
+    bins: SlopeProfile, spacing: int, first_after: int, min_dispersion: float
+) -> float:
     """Estimate the factor on the bins' variances, from straight lines through short runs of bins.
 
     The estimate is the median χ² of the runs over that of pure noise. It includes the lack of fit
-    that a curved slope causes at this bin size.
+    that a curved slope causes at this bin size. Runs across the most abrupt change, which lies
+    just before the bin `first_after`, are left out, since among few bins they would set the median.
     """
     starts = np.arange(0, len(bins.coordinates) - (_BINS_PER_SIDE - 1) * spacing, spacing)
+    ends = starts + (_BINS_PER_SIDE - 1) * spacing
+    starts = starts[(ends <= first_after - spacing) | (starts >= first_after)]
     starts = starts[evenly_spaced(len(starts), _MOST_RUNS)]
     runs = starts[:, None] + spacing * np.arange(_BINS_PER_SIDE)
     x = bins.coordinates[runs] - bins.coordinates[runs[:, :1]]

@@ -1,5 +1,7 @@
 """What noise="auto" finds. benchmarks/noise.py measures the same on more seeds."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
@@ -175,6 +177,20 @@ def test_the_error_from_few_points_does_not_hang_on_rounding(seed):
     assert stds == pytest.approx([stds[0]] * 3, rel=0.02)
 
 
+@pytest.mark.parametrize("n", [24, 28, 44])
+def test_a_rough_line_without_errors_is_not_taken_to_have_no_noise(n):
+    x, pulls = even(n), []
+    for rng in map(np.random.default_rng, range(25)):
+        case = observed(
+            lambda X: np.sin(n * X[..., 0] / 2) / n, x, rng.normal(0, 0.05, x.shape), None
+        )
+        model = GradientSplineRegressor(noise="stated").fit(x, case.grads)
+        assert model.noise_scale_[0] > 0.005
+        steps, stds = model.predict_difference(x[:-8], x[8:], return_std=True)
+        pulls.append((steps - case.truth[8:] + case.truth[:-8]) / stds)
+    assert 0.9 < np.mean(np.abs(pulls) < 1.96) < 1
+
+
 def test_a_given_kink_within_rounding_of_a_given_node():
     x = np.linspace(0, 1, 50)[:, None]
     model = GradientSplineRegressor(nodes=[np.arange(11) * 0.1], kinks=[[0.3]])
@@ -217,6 +233,43 @@ def test_noise_shared_in_a_plane():
     assert lengths == pytest.approx([3 / 39] * 2, rel=0.15)
     assert scales == pytest.approx([np.sqrt(4 * np.pi) * 1.5] * 2, rel=0.15)
     assert np.mean([result.coverage for result in results]) > 0.88
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_noise_shared_only_where_points_crowd(shared):
+    reported, pulls = [], []
+    for rng in map(np.random.default_rng, range(6)):
+        sites = rng.random((150, 3))
+        X = np.repeat(sites, 6, axis=0) + rng.normal(0, 0.002, (900, 3))
+        of_sites = np.repeat(rng.normal(size=sites.shape), 6, axis=0)
+        noise = 0.6 * rng.normal(size=X.shape) + 0.8 * (
+            of_sites if shared else rng.normal(size=X.shape)
+        )
+        order = rng.permutation(len(X))
+        X, noise = X[order], noise[order]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoiseWarning)
+            model = GradientSplineRegressor().fit(X, np.cos(3 * X) + 0.1 * noise, 0.01)
+        reported.append(any(each.code == "correlated_noise" for each in model.findings_))
+        steps, stds = model.predict_difference(sites[:75], sites[75:], return_std=True)
+        truth = np.sin(3 * sites).sum(axis=1) / 3
+        pulls.append((steps - truth[75:] + truth[:75]) / stds)
+    assert reported == [shared] * 6
+    assert np.mean(np.abs(pulls) < 1.96) > 0.85  # Taken as independent, shared noise gives 0.72.
+
+
+def test_a_kink_between_the_lines_of_a_coarse_grid():
+    X = even(9, 2)
+    for rng in map(np.random.default_rng, range(4)):
+        case = observed(
+            lambda X: np.sqrt((X[..., 0] - 0.52) ** 2) + np.sin(X.sum(axis=-1)),
+            X,
+            rng.normal(0, 0.02, X.shape),
+            None,
+        )
+        result = attempt(case)
+        assert result.model.kinks_[0] == pytest.approx([0.52], abs=1 / 16)
+        assert result.coverage > 0.9
 
 
 def test_a_kink_is_found_and_costs_no_accuracy():

@@ -32,10 +32,9 @@ def kinks_along(
     """
     found: list[Kink] = []
     profile = _profile(grid, d, dispersion, signal)
-    third_differences = np.abs(np.diff(profile.slopes, 3))
-    if not len(third_differences):
-        return found
-    if third_differences.max() < _SCREENING_RATIO * np.median(third_differences):
+    third_differences = np.sort(np.abs(np.diff(profile.slopes, 3)))
+    ordinary = third_differences[:-3]  # One jump raises three of them.
+    if not len(ordinary) or third_differences[-1] < _SCREENING_RATIO * np.median(ordinary):
         return found
     while len(found) < _MAX_KINKS and (kink := find_kink(d, profile, kind)) and kink.proven:
         found.append(kink)
