@@ -24,6 +24,14 @@ _CURL_OVER_NOISE = 7.0
 _CURL_OVER_SLOPE = 0.1
 # This limit on the curl is in standard deviations of the slope's change between neighbours.
 _CURL_OVER_ROUGHNESS = 2.0
+# The noise around a square is measured up to this many pixels away. A cliff then fills too little
+# of the window to move its median. A heuristic.
+_WINDOW_RADIUS = 5
+# That noise is taken to be at most this many times the whole map's. A larger curl over a wide region
+# comes from a steep rim. A heuristic.
+_MOST_NOISE_RATIO = 4.0
+# It is measured around at most this many of the largest curls. A cost trade-off.
+_MOST_EXAMINED = 50
 # A change of the slope between neighbours is a jump as far as it exceeds this many of its standard
 # deviations. A heuristic.
 _JUMP_THRESHOLD = 3.0
@@ -48,10 +56,29 @@ def edge_pixels(image: Image, steps: Steps) -> Mask | None:
         rms_slope = np.sqrt(max(np.mean(slope[image.has_data] ** 2) for slope in image.slopes))
         tolerated = max(_CURL_OVER_SLOPE * rms_slope, _CURL_OVER_ROUGHNESS * roughness)
         large = (np.abs(standardised_curl) > limit) & (np.abs(curl) > tolerated)
+        if not _stands_out_locally(standardised_curl, large, limit):
+            continue
         for d in (a, b):
             large |= np.roll(large, 1, d)
         marked |= large
     return marked if marked.any() else None
+
+
+def _stands_out_locally(curl: Array, large: Mask, limit: float) -> bool:
+    """Return whether any of the `large` standardised curls exceeds the noise around it too.
+
+    `limit` is the threshold by the noise of the whole map. A region that is merely noisier than the
+    rest exceeds that, and is no edge.
+    """
+    sizes = np.abs(curl[large])
+    if np.any(sizes > _MOST_NOISE_RATIO * limit):
+        return True
+    largest = np.argsort(-sizes)[:_MOST_EXAMINED]
+    for size, place in zip(sizes[largest], np.argwhere(large)[largest], strict=True):
+        window = tuple(slice(max(i - _WINDOW_RADIUS, 0), i + _WINDOW_RADIUS + 1) for i in place)
+        if size > _CURL_OVER_NOISE * robust_std(curl[window]):
+            return True
+    return False
 
 
 def slope_jumps(image: Image, steps: Steps, d: int) -> tuple[Mask, Array]:
