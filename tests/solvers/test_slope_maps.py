@@ -383,3 +383,12 @@ def test_a_slanted_step_on_a_strip_is_not_taken_for_shared_noise(tilt, place):
     slopes = np.random.default_rng(0).normal(exact, 0.012)
     model = GradientSplineRegressor().fit(points, slopes, 0.012**2)
     assert rms(model.predict(points) - height) < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_noisy_region_is_not_taken_for_an_edge(seed):
+    X = np.indices((64, 64)).reshape(2, -1).T / 63
+    std = 0.05 * np.exp(1.2 * np.cos(4 * X[:, :1] + 3 * X[:, 1:]))
+    slopes = np.cos(3 * X) + std * np.random.default_rng(seed).normal(size=X.shape)
+    model = GradientSplineRegressor().fit(X, slopes)
+    assert "edges" not in {each.code for each in model.findings_}
