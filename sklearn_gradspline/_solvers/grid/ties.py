@@ -50,12 +50,16 @@ class Ties:
         # between them.
         tied = np.zeros(shape, dtype=bool)
         tied.flat[self.places] = True
-        shares = self.precisions / self.equations.matrix.diagonal()[self.places]
-        guess.flat[self.places] = shares * residuals
+        diagonal = self.equations.matrix.diagonal()[self.places]
+        guess.flat[self.places] = self.precisions / diagonal * residuals
         if self.equal_weights is not None and _is_whole_border(tied):
             guess = _harmonic(guess, self.equal_weights)
         else:
             guess = fill_gaps(guess, tied)
+        # One Jacobi step at the ties adds the pull of their neighbours. For an exact border, that
+        # leaves nothing to iterate on.
+        left_over = (rhs.ravel() - self.equations.matrix @ guess.ravel())[self.places]
+        guess.flat[self.places] += left_over / diagonal
         change = self.equations.solve(rhs, guess)
         linked = linked_pixels(self.equations.weights) | tied
         return change if linked.all() else fill_gaps(change, linked)
@@ -127,12 +131,14 @@ def _is_whole_border(tied: Mask) -> bool:
 def _harmonic(border: Array, weights: Array) -> Array:
     """Solve Laplace's equation inside an image's border, for (D,) weights, by a sine transform."""
     inside = (slice(1, -1),) * border.ndim
-    rhs, eigenvalues = np.zeros(border[inside].shape), []
+    transformed_rhs, eigenvalues = np.zeros(border[inside].shape), []
     for d, (weight, count) in enumerate(zip(weights, border.shape, strict=True)):
+        # The right-hand side is zero but on the faces, so its transform is a sum of outer products.
         for end in (0, -1):
-            face = border[(*inside[:d], end, *inside[d + 1 :])]
-            np.moveaxis(rhs, d, 0)[end] += weight * face
+            face = fft.dstn(border[(*inside[:d], end, *inside[d + 1 :])], 1)
+            across = fft.dst(np.eye(1, count - 2, end % (count - 2))[0], 1)
+            np.moveaxis(transformed_rhs, d, 0)[:] += np.multiply.outer(weight * across, face)
         eigenvalues.append(weight * (2 - 2 * np.cos(np.pi * np.arange(1, count - 1) / (count - 1))))
     result = border.copy()
-    result[inside] = fft.idstn(fft.dstn(rhs, 1) / reduce(np.add.outer, eigenvalues), 1)
+    result[inside] = fft.idstn(transformed_rhs / reduce(np.add.outer, eigenvalues), 1)
     return result
