@@ -239,7 +239,7 @@ def _patches(U: Array, periodic: np.ndarray) -> tuple[Space, Index]:
         places = np.ravel_multi_index(
             tuple(np.minimum(sample * finer, finer - 1).astype(int)), (finer,) * D
         )
-        if len(np.unique(places)) > wanted:
+        if np.count_nonzero(np.bincount(places)) > wanted:
             break
         cells = finer
     space = Space(

@@ -90,10 +90,13 @@ class PatchNoise:
     ) -> sparse.csr_array:
         """Return the covariance of the sums over some samples, patch by patch and then by axis."""
         D, n = len(misses), weights.shape[1]
-        by_axis = sparse.hstack(misses, "csr")
+        # The blocks below the diagonal are transposes, so they need no product of their own.
+        transposes = [miss.T.tocsr() for miss in misses]
+        upper = {(d, e): transposes[d] @ misses[e] for d in range(D) for e in range(d, D)}
+        blocks = [[upper[d, e] if d <= e else upper[e, d].T for e in range(D)] for d in range(D)]
         by_patch = np.arange(D * n).reshape(D, n).T.ravel()
         factors = sparse.diags_array(np.tile(np.sqrt(1 + self.sizes[:, 0]), n))
-        independent = sparse.csr_array(by_axis.T @ by_axis)[by_patch][:, by_patch]
+        independent = sparse.block_array(blocks, format="csr")[by_patch][:, by_patch]
         slow = sparse.kron(weights.T @ weights, sparse.diags_array(self.sizes[:, 1]))
         return sparse.csr_array(factors @ independent @ factors + slow)
 
