@@ -6,6 +6,7 @@ likelihood, and the *criterion* is that plus -2 log of the prior odds.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,13 +38,35 @@ class _Round:
     update: NoiseModel
     deviance: float
 
+    @cached_property
+    def noise_penalty(self) -> float:
+        """-2 log of the prior odds of `noise`. It is infinite for a model that is ruled out."""
+        return self.noise.penalty(self.fit, self.loo)
+
+    @property
+    def noise_converged(self) -> bool:
+        """Whether `update` would give about the same fit as `noise` did."""
+        return self.loo is None or self.noise.close_to(self.update, self.loo)
+
+    def returns_to(self, previous: "_Round") -> bool:
+        """Return whether `update` would only repeat the round before, on the same spline space."""
+        same_space = previous.fit.space is self.fit.space
+        return (
+            same_space and self.loo is not None and previous.noise.close_to(self.update, self.loo)
+        )
+
+    def is_hopeless(self, previous: "_Round | None", to_beat: float) -> bool:
+        """Return whether two more rounds like this one would not bring it near `to_beat`."""
+        gain = _ASSUMED_FIRST_GAIN if previous is None else abs(previous.deviance - self.deviance)
+        return self.deviance - 2 * gain > to_beat + WINDOW
+
     def as_candidate(self, description: str) -> Candidate:
         """Return the fit and the noise model that weighted it, with their deviance and penalty."""
         deviance = self.deviance
         if not self.noise.autocorrelation.active:
             # The fit assumed independent noise, so Whittle's correction does not apply to it.
             deviance -= self.update.autocorrelation.deviance
-        penalty = self.fit.penalty + self.noise.penalty(self.fit, self.loo)
+        penalty = self.fit.penalty + self.noise_penalty
         return Candidate(description, self.fit, self.noise, self.loo, deviance, penalty)
 
 
@@ -67,26 +90,23 @@ def converge(
             update = noise.updated(loo)
         current = _Round(fit, noise, loo, update, noise.deviance(fit, obs, update))
 
-        # Stop if two more rounds like the latest would still leave the candidate ruled out.
-        gain = _ASSUMED_FIRST_GAIN
-        if previous is not None:
-            gain = abs(previous.deviance - current.deviance)
-        if not rounds_left or current.deviance - 2 * gain > to_beat + WINDOW:
+        if not rounds_left or current.is_hopeless(previous, to_beat):
             break
         if start.is_distinct is not None and not start.is_distinct(update):
             return Candidate(start.description, fit, noise, loo, current.deviance, np.inf)
-        if fit.costly and np.isinf(noise.penalty(fit, loo)):
+        if fit.costly and np.isinf(current.noise_penalty):
             break  # Refining a model that is ruled out seldom saves it, and would take seconds.
+
         updates_left -= _COSTLY_UPDATE if fit.costly else nodes_converged
-        noise_converged = loo is None or noise.close_to(update, loo)
-        if not noise_converged and nodes_converged and previous is not None:
-            assert loo is not None
-            if updates_left < 0 or _returns_to(previous, update, loo):
-                # The noise model alternates between two states, so the more likely one is taken.
-                current = min(previous, current, key=lambda each: each.deviance)
-                break
+        noise_converged = current.noise_converged
+        only_noise_moves = nodes_converged and not noise_converged
+        if only_noise_moves and previous and (updates_left < 0 or current.returns_to(previous)):
+            # The noise model alternates between two states, so the more likely one is taken.
+            current = min(previous, current, key=lambda each: each.deviance)
+            break
         noise_converged = noise_converged or updates_left < 0
         previous = current
+
         if not noise_converged:
             noise = update
             fit = fit.reweighted(update.weighted(obs))
@@ -96,8 +116,3 @@ def converge(
         fit = finer or fit
         nodes_converged = finer is None
     return current.as_candidate(start.description)
-
-
-def _returns_to(previous: _Round, update: NoiseModel, loo: LeaveOneOut) -> bool:
-    """Return whether an update would only repeat the round before, on the same spline space."""
-    return previous.fit.space is loo.fit.space and previous.noise.close_to(update, loo)
