@@ -23,8 +23,9 @@ _UPRIGHT = 1
 def as_tagged(path: PathLike, image: Array, tags: dict[int, Any], missing: float) -> Array:
     """Return the image with its tagged scale and offset, and with `missing` at no-data pixels.
 
-    An unusual orientation gets a warning, and is not applied. An unsigned image keeps its no-data
-    pixels unless `missing` is 0, so that it stays unsigned and the caller can refuse it.
+    An unusual orientation gets a warning, and is not applied. An unsigned image without a scale or
+    an offset keeps its no-data pixels unless `missing` is 0. So it stays unsigned, and the caller
+    can refuse it.
     """
     if tags.get(_ORIENTATION, _UPRIGHT) != _UPRIGHT:
         message = (
@@ -37,9 +38,12 @@ def as_tagged(path: PathLike, image: Array, tags: dict[int, Any], missing: float
         value = float(tags[_GDAL_NODATA])
         # The tag is decimal text, which single precision must round as it did the pixels.
         blank = image == (image.dtype.type(value) if image.dtype.kind == "f" else value)
+        blank |= np.isnan(image) & np.isnan(value)
     scale, offset = (
         _gdal_number(tags.get(_GDAL_METADATA, ""), role) for role in ("scale", "offset")
     )
+    if scale == 0:
+        raise ValueError("its tags give it a scale of 0")
     if scale not in (None, 1) or offset:
         image = image * (scale or 1.0) + (offset or 0.0)
         change = f"multiplied by {scale or 1:g} and shifted by {offset or 0:g}"

@@ -31,8 +31,8 @@ def order_by_name(labels: Sequence[Any], names: Names, what: str) -> list[int] |
 def in_axis_order(value: Any, names: Names, what: str, missing: Any = ...) -> Any:
     """Turn a dict, Series or DataFrame with an entry for each axis into a list in X's order.
 
-    Anything else is returned as it is. `missing` stands in for an axis that a dict leaves out. With
-    its default, the Ellipsis, a dict must name every axis.
+    A set is refused, and anything else is returned as it is. `missing` stands in for an axis that a
+    dict leaves out. With its default, the Ellipsis, a dict must name every axis.
     """
     if isinstance(value, set | frozenset):
         raise ValueError(f"{what} is a set, which has no order. Give a list, in X's order.")
@@ -68,7 +68,7 @@ def axis_numbers(wanted: Any, names: Names, D: int, what: str) -> list[int]:
     for entry in [wanted] if single else wanted:
         if isinstance(entry, str) and entry in (names or []):
             numbers.append(list(names or []).index(entry))
-        elif isinstance(entry, Integral) and 0 <= int(entry) < D:
+        elif isinstance(entry, Integral) and not isinstance(entry, bool) and 0 <= int(entry) < D:
             numbers.append(int(entry))
         else:
             known = f", or names among {list(names)}" if names else ""

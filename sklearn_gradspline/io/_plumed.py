@@ -17,7 +17,7 @@ from ._text import PathLike, line_error
 #: Matches the line that names the columns, and captures the names.
 FIELDS = re.compile(r"^#!\s*FIELDS(.*)$", re.MULTILINE)
 #: Matches a line with a setting, and captures its key and its value.
-SETTING = re.compile(r"^#!\s*SET\s+(\S+)\s+(\S+)", re.MULTILINE)
+SETTING = re.compile(r"^#!\s*SET[ \t]+(\S+)[ \t]+(\S+)", re.MULTILINE)
 # Matches the start of a line that is neither blank nor a comment.
 _ROW = re.compile(r"^[ \t]*[^#\s]", re.MULTILINE)
 
@@ -43,19 +43,24 @@ def fields_of_series(cells: Cells) -> list[str]:
 
 
 def segments_of(cells: Cells) -> list[Segment]:
-    """Return the segments that have rows. A restart that wrote nothing has none."""
+    """Return the segments that have rows. A restart that wrote nothing has none.
+
+    Rows above the first header, as in a file whose start was cut off, get that header's settings.
+    """
+    texts = FIELDS.split(cells.text)[::2]
+    settings = [dict(SETTING.findall(text)) for text in texts[1:]]
     segments, start = [], 0
-    for text in FIELDS.split(cells.text)[2::2]:
+    for text, own in zip(texts, [settings[0], *settings], strict=True):
         if count := len(_ROW.findall(text)):
-            segments.append(Segment(slice(start, start + count), dict(SETTING.findall(text))))
+            segments.append(Segment(slice(start, start + count), own))
         start += count
     return segments
 
 
 def warn_of_unknown(path: PathLike, kind: str, names: Iterable[str]) -> None:
-    """Warn of any unknown `names`, since they may change the meaning of the rest of the file.
+    """Warn of `names` that the caller does not know, if there are any.
 
-    `kind` is "setting" or "column".
+    They may change the meaning of the rest of the file. `kind` is "setting" or "column".
     """
     if unknown := sorted(set(names)):
         message = (

@@ -106,3 +106,11 @@ def test_a_fraction_is_no_number_of_a_coordinate(capsys):
         main(["fit", *map(str, pull_files), "--kT", "2.5", "--angles", "1.5", "--out", "out"]) != 0
     )
     assert "--angles is 1.5" in capsys.readouterr().err
+
+
+def test_a_tiff_with_a_scale_of_zero_is_refused(capsys):
+    metadata = '<GDALMetadata><Item name="SCALE" role="scale">0</Item></GDALMetadata>'
+    for name, slope in zip("xy", bowl(1)[1:], strict=True):
+        tifffile.imwrite(f"{name}.tif", slope, extratags=[(42112, "s", 0, metadata, True)])
+    assert main(["fit", "y.tif", "x.tif", "--out", "out"]) == 2
+    assert "scale of 0" in capsys.readouterr().err

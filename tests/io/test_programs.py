@@ -133,3 +133,13 @@ def test_windows_on_a_distance_and_an_angle(tmp_path, headers):
     np.testing.assert_array_equal(io.read_pull(*paths, kT=KT, angles=[2]).grads, data.grads)
     with pytest.raises(ValueError, match="from 1 to 2"):
         io.read_pull(*paths, kT=KT, angles=[0])
+
+
+def test_rows_above_the_first_header_are_hills_too(tmp_path):
+    lines = text("HILLS.one").splitlines(keepends=True)
+    header = [line for line in lines if line.startswith("#")]
+    rows = lines[len(header) :]
+    whole = "".join(header + rows[:100] + header + rows[100:])
+    cut = "".join(rows[:100] + header + rows[100:])
+    expected, found = map(io.read_hills, saved(tmp_path, whole, cut))
+    np.testing.assert_allclose(found.grads, expected.grads)
