@@ -48,8 +48,8 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
     transformer_ : scikit-learn transformer
         The fitted clone.
     bounds_ : ndarray of shape (D, 2)
-        The regressor's domain in the original coordinates, if it is a box there. Otherwise the
-        range of the data.
+        The domain that the regressor's `bounds` or `nodes` set, in the original coordinates, if it
+        is a box there. Otherwise the range of the data.
     reference_point_ : ndarray of shape (D,)
         The reference point, in the original coordinates.
     noise_scale_ : ndarray of shape (D,)
@@ -147,13 +147,17 @@ class TransformedCoordinatesRegressor(SurfaceEstimator):
         chart = Chart(self.transformer_, self.bounds_.copy(), names)
         self.surface_ = SurfaceView(model, TransformedFrame(model.domain, chart))
         self.reference_point_ = chart.preimage(inner.reference_point_[None], data.X)[0]
+        # The chart carries the directions of the slopes, so the components are still the user's.
         self.noise_scale_, self.outliers_ = inner.noise_scale_, inner.outliers_
         for name in COPIED_ATTRIBUTES:
             setattr(self, name, getattr(inner, name))
 
 
 def _names_out(transformer: Any, names: Names) -> Names:
-    """Return the names of the new coordinates, which a dict of parameters may use."""
+    """Return the names of the new coordinates, or None if X has no column names.
+
+    They are the keys of any parameter of the regressor that is given as a dict, such as `bounds`.
+    """
     try:
         return None if names is None else list(transformer.get_feature_names_out(names))
     except (AttributeError, ValueError):

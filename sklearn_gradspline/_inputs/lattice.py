@@ -15,8 +15,8 @@ from .._typing import Array, Index, Mask
 
 #: The fewest pixels along each axis for which it pays to treat points as a grid. A heuristic.
 FEWEST_SIDE = 8
-# A narrower 2-D strip still counts as a grid if it is at least this many pixels long, since the
-# banded solver may then run out of nodes. A heuristic.
+# A narrower 2-D strip still counts as a grid if it is at least this many pixels long. Taken as
+# scattered points, so long a strip may need more spline nodes than are allowed. A heuristic.
 _LONG_STRIP = 512
 # The most pixels along an axis. It bounds the memory of the tables for the grid solver's errors.
 _MOST_SIDE = 16384

@@ -54,9 +54,11 @@ def variance_factor(resampling: str, J: int) -> float:
 
 def deviations(replicas: Array, resampling: str) -> Array:
     """Centre and scale (..., J) replicas, so that their outer product is the covariance."""
-    J = replicas.shape[-1]
-    factor = variance_factor(resampling, J)
-    return np.sqrt(factor) * (replicas - replicas.mean(axis=-1, keepdims=True))
+    # The mean of equal numbers can round, so the first replica is taken off before it.
+    centred = replicas - replicas[..., :1]
+    centred -= centred.mean(axis=-1, keepdims=True)
+    centred *= np.sqrt(variance_factor(resampling, replicas.shape[-1]))
+    return centred
 
 
 def scale_deviations(replicas: Array, factor: float) -> Array:
@@ -80,19 +82,18 @@ def as_replicas(cov: Array, shape: tuple[int, ...]) -> Array:
 
 
 def shrunk_covariance(U: Array, periodic: Mask, replicas: Array, resampling: str) -> Array:
-    """Return (n, m, m) covariances from (n, m, J) replicas at the (D, n) unit points.
+    """Return an (m, m) covariance at each of n points, from the (n, m, J) replicas there.
 
+    `U` holds the (D, n) coordinates, scaled to [0, 1], and `periodic` marks the axes that wrap.
     The sample covariance is singular for J <= m, and too noisy to invert for J near 10. So
     variances are shrunk towards those of nearby points, and correlations towards their mean over
     all points, each as far as its scatter is explained by having only J replicas.
     """
     J = replicas.shape[-1]
     with np.errstate(invalid="ignore"):
-        # The mean of equal numbers can round, so the first replica is taken off before it.
-        spread = replicas - replicas[..., :1]
-        spread -= spread.mean(axis=2, keepdims=True)
+        spread = deviations(replicas, resampling)
         products = np.einsum("iaj,ibj->iab", spread, spread)
-    cov = variance_factor(resampling, J) * np.nan_to_num(products, posinf=0.0, neginf=0.0)
+    cov = np.nan_to_num(products, posinf=0.0, neginf=0.0)
     variances = np.einsum("iaa->ia", cov)
     lattice = find_lattice(U, periodic) if U.shape[1] > _MANY_POINTS else None
     shrunk = [_shrink_variances(U, periodic, lattice, own, J - 1) for own in variances.T]
@@ -105,7 +106,7 @@ def _shrink_variances(
 ) -> Array:
     """Return (n,) empirical Bayes variances, under a scaled inverse-χ² prior about a local trend.
 
-    Variances of zero are left as they are.
+    Variances of zero are left as they are, and so are all if they are too few to show a trend.
     """
     noisy = variances > 0
     own = variances[noisy]
@@ -148,7 +149,8 @@ def _logs_nearby(U: Array, periodic: Mask, variances: Array) -> Array:
 def _logs_on_grid(lattice: Lattice, variances: Array) -> Array:
     """Return the mean log variance of the other pixels in the block around each pixel.
 
-    Only pixels with a positive variance count, and only those have an entry in the result.
+    Only pixels with a positive variance count, and only those have an entry in the result. A pixel
+    with no such neighbour gets its own log variance.
     """
     noisy = variances > 0
     logs = np.log(np.where(noisy, variances, 1.0))
@@ -171,9 +173,10 @@ def _shrink_correlations(cov: Array, dof: int) -> Array:
     mean = own.sum(axis=0) / count
     scatter = np.sum(known * (own - mean) ** 2)
     sampling = np.sum(known * (1 - mean**2) ** 2) / dof
+    # The fewer the replicas for each component, the nearer a sample correlation is to singular.
     least = min(1.0, (m + 1) / (dof + 1))
     intensity = np.clip(sampling / max(scatter, 1e-300), least, 1.0)
-    # One extra, uncorrelated replica in the pool keeps every block positive definite.
+    # One extra, uncorrelated replica in the pool keeps the mean correlation from being singular.
     target = mean * (1 - 1 / (count * dof + 1))
     correlation = np.eye(m) + known * (intensity * target + (1 - intensity) * own)
     # Unknown entries can still make a block indefinite, so its eigenvalues are raised if need be.

@@ -51,7 +51,10 @@ class TemperingFit:
 
 
 def is_tempered(trajectories: list[Trajectory]) -> bool:
-    """Return whether the heights vary enough between restarts to estimate kT from them."""
+    """Return whether the heights vary enough to estimate kT from them.
+
+    Only the variation within each segment counts, since a restart may change the initial height.
+    """
     deviations = _centred(_log_heights(trajectories), _segment_labels(trajectories))
     return bool(np.std(deviations) >= _MIN_LOG_HEIGHT_STD)
 
@@ -76,7 +79,7 @@ def fit_tempering(groups: list[SharedBias], tempered: bool) -> TemperingFit:
 
     inverse_kT, residuals = _regress(scaled[used], logs[used], segments[used])
     allowed = min(_MAX_RESIDUAL, _MAX_RESIDUAL_SHARE * np.std(_centred(logs, segments)) + 1e-6)
-    # The true lag varies by about its own length, so its whole effect is allowed as a residual.
+    # The true lag varies by about its own length, so its effect is allowed, up to a limit.
     lag_effect = abs(inverse_kT) * np.sqrt(np.mean((scaled - scaled_without_lags)[used] ** 2))
     allowed = np.hypot(allowed, min(lag_effect, _MAX_RESIDUAL_FROM_LAGS))
     return TemperingFit(groups, biases, inverse_kT, float(np.std(residuals) / allowed))

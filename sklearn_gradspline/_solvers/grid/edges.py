@@ -27,8 +27,8 @@ _CURL_OVER_ROUGHNESS = 2.0
 # The noise around a square is measured up to this many pixels away. A cliff then fills too little
 # of the window to move its median. A heuristic.
 _WINDOW_RADIUS = 5
-# That noise is taken to be at most this many times the whole map's. A larger curl over a wide region
-# comes from a steep rim. A heuristic.
+# That noise is taken to be at most this many times the whole map's. A larger curl over a wide
+# region comes from a steep rim. A heuristic.
 _MOST_NOISE_RATIO = 4.0
 # It is measured around at most this many of the largest curls. A cost trade-off.
 _MOST_EXAMINED = 50
