@@ -164,9 +164,8 @@ def _with_suspects_out(loo: LeaveOneOut, noise: "NoiseModel") -> tuple["NoiseMod
     if not stands_out.any():
         return None, 0
     # The neighbours of a bad point are predicted badly too, so only the worst of each patch goes.
-    suspicion = (
-        stands_out * squares / (noise_variances + np.sqrt(capped * loo.prediction_variances))
-    )
+    # They are ranked by the full variances, or else a point that is merely extrapolated would lead.
+    suspicion = stands_out * squares / (noise_variances + loo.prediction_variances)
     places = local_maxima(obs, loo.rows, suspicion.max(axis=0))
     channels = np.argmax(suspicion[:, places], axis=0)
     weights, nearby = outliers.by_kind(obs, loo.rows)
