@@ -42,8 +42,8 @@ _NOISE_PRIOR_SCALE = 0.3
 _TYPICAL_WAVENUMBER = 6.0
 # The log of the stiffness has a normal prior about 0, with this standard deviation.
 _LOG_STIFFNESS_STD = 2.5
-# The grid of the stiffness.
-_STIFFNESS_GRID = np.exp(np.arange(-12, 9.1, 1.5))
+# The grid of the stiffness. It reaches the roughest surface that `_MOST_OBSERVATIONS` can show.
+_STIFFNESS_GRID = np.exp(np.arange(-24, 9.1, 1.5))
 # ℓ², the ratio of the penalty's fourth-order weight to its third-order one. With this value the
 # third derivative varies only over about the whole box.
 _FOURTH_ORDER_RATIO = 2.0
