@@ -2,8 +2,8 @@
 
 Gross errors occur at random, or in a patch. On a front, the residual gradients of nearby outliers
 are parallel, and the steps from one such outlier to the next are perpendicular to them. That is
-tested by a Monte Carlo test against random sets of points. On 1-D data, a front is a peak in the
-slope: a run of adjacent outliers whose residuals rise and fall again.
+tested by a Monte Carlo test against random sets of points. On 1-D data, a front is a run of
+adjacent outliers that form a peak in the slope, or the first points beyond a step in it.
 
 `loo` holds the leave-one-out residuals, and `places` are the outliers' positions in `loo.rows`.
 """
@@ -33,6 +33,10 @@ _CRITICAL_Z = 3.0
 _LEAST_STATISTIC = 0.2
 # A peak in 1-D data has at least this many points.
 _SHORTEST_RUN = 3
+# One side of a step has at least this many. A single point may match that side by chance.
+_SHORTEST_STEP = 2
+# Around a step, all the other changes of the slope add up to less than this share of the step.
+_BESIDE_STEP_SHARE = 0.5
 # A run counts as a peak only if the expected number of such runs, among outliers at random
 # positions, is below this.
 _RUNS_BY_CHANCE = 0.02
@@ -42,7 +46,7 @@ def on_a_front(loo: LeaveOneOut, places: Index) -> Index:
     """Return those of `places` that lie on a front, which is an empty array if there is none."""
     D = len(loo.obs.U)
     if D == 1:
-        return _peak_on_line(loo, places)
+        return _front_on_line(loo, places)
     if loo.obs.probes.directions is not None or len(places) < _FEWEST_OUTLIERS:
         return places[:0]
     places = places[np.argsort(-np.linalg.norm(loo.residuals[:D, places], axis=0))]
@@ -68,22 +72,36 @@ def _test_for_front(loo: LeaveOneOut, places: Index) -> Index:
     return places[parallel] if stands_out else places[:0]
 
 
-def _peak_on_line(loo: LeaveOneOut, places: Index) -> Index:
-    """Return the first run of adjacent outliers on a line that holds a peak, or else none."""
-    if len(places) < _SHORTEST_RUN:
+def _front_on_line(loo: LeaveOneOut, places: Index) -> Index:
+    """Return the first run of adjacent outliers on a line that holds a peak or a step, or none."""
+    if len(places) < _SHORTEST_STEP:
         return places[:0]
     u = loo.obs.U[0]
-    ranks = np.searchsorted(np.sort(u), u[loo.rows[places]])
+    measured = np.flatnonzero(loo.obs.noisy(loo.obs.kinds[0]))
+    in_order = measured[np.argsort(u[measured], kind="stable")]
+    ranks = np.searchsorted(u[in_order], u[loo.rows[places]])
     places, ranks = places[np.argsort(ranks)], np.sort(ranks)
-    residuals = loo.residuals[0, places]
+    residuals, slopes = loo.residuals[0, places], loo.obs.targets[0, in_order]
     for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(ranks) != 1) + 1):
         earlier = np.arange(len(run))
         by_chance = len(u) * np.prod((len(places) - earlier) / (len(u) - earlier))
         # A narrow well in the surface gives two peaks in the slope, of opposite signs.
         lobes = np.split(run, np.flatnonzero(np.diff(np.sign(residuals[run]))) + 1)
-        if by_chance < _RUNS_BY_CHANCE and any(_is_peak(residuals[lobe]) for lobe in lobes):
+        has_peak = by_chance < _RUNS_BY_CHANCE and any(_is_peak(residuals[lobe]) for lobe in lobes)
+        if has_peak or _is_side_of_step(slopes, ranks[run[0]], ranks[run[-1]]):
             return places[run]
     return places[:0]
+
+
+def _is_side_of_step(slopes: Array, first: int, last: int) -> bool:
+    """Return whether the ordered `slopes` jump only once, from before `first` to after `last`.
+
+    The run then agrees with the point on one side of it. A patch of bad points agrees with neither.
+    """
+    if last - first + 1 < _SHORTEST_STEP or first == 0 or last == len(slopes) - 1:
+        return False
+    changes = np.sort(np.abs(np.diff(slopes[first - 1 : last + 2])))
+    return bool(changes[:-1].sum() < _BESIDE_STEP_SHARE * changes[-1])
 
 
 def _is_peak(residuals: Array) -> bool:
