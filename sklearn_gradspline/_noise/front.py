@@ -82,12 +82,17 @@ def _front_on_line(loo: LeaveOneOut, places: Index) -> Index:
     ranks = np.searchsorted(u[in_order], u[loo.rows[places]])
     places, ranks = places[np.argsort(ranks)], np.sort(ranks)
     residuals, slopes = loo.residuals[0, places], loo.obs.targets[0, in_order]
-    for run in np.split(np.arange(len(places)), np.flatnonzero(np.diff(ranks) != 1) + 1):
+    # A narrow well in the surface gives two peaks in the slope, of opposite signs. The point
+    # between them may lie on the background, and so be no outlier.
+    turns = np.diff(np.sign(residuals)) != 0
+    adjacent = (np.diff(ranks) == 1) | (turns & (np.diff(ranks) == 2))
+    for run in np.split(np.arange(len(places)), np.flatnonzero(~adjacent) + 1):
         earlier = np.arange(len(run))
         by_chance = len(u) * np.prod((len(places) - earlier) / (len(u) - earlier))
-        # A narrow well in the surface gives two peaks in the slope, of opposite signs.
-        lobes = np.split(run, np.flatnonzero(np.diff(np.sign(residuals[run]))) + 1)
-        has_peak = by_chance < _RUNS_BY_CHANCE and any(_is_peak(residuals[lobe]) for lobe in lobes)
+        lobes = np.split(run, np.flatnonzero(turns[run[:-1]]) + 1)
+        # The two peaks of a very narrow well rise and fall only when they are taken together.
+        parts = [*lobes, run] if len(lobes) == 2 else lobes
+        has_peak = by_chance < _RUNS_BY_CHANCE and any(_is_peak(residuals[part]) for part in parts)
         if has_peak or _is_side_of_step(slopes, ranks[run[0]], ranks[run[-1]]):
             return places[run]
     return places[:0]

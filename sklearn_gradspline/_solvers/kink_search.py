@@ -55,8 +55,8 @@ _MOST_RUNS = 60
 # An estimated dispersion below 1 is multiplied by this, up to a result of 1. The median of a few
 # runs is noisy, and too low an estimate would produce false kinks.
 _LOW_DISPERSION_MARGIN = 4.0
-# A window is rejected if two adjacent bins on one side lie more than this share of its width apart,
-# since that side then says little about the slope at the step.
+# A window is rejected if the two bins nearest to the step on one side lie more than this share of
+# its width apart, since only one bin then shows that side's slope at the step.
 _MAX_GAP_SHARE = 0.65
 # A step below this share of the RMS slope may be the spline's own approximation error. An error of
 # this size is therefore added to each mean slope. Its square also keeps a dispersion above zero.
@@ -219,8 +219,8 @@ def _best_step(
     min_ratio = np.where(step_chi2 < _ADEQUATE_CHI2, _MIN_CHI2_RATIO, _STRONG_CHI2_RATIO)
     significant = (cubic_chi2 > min_ratio * step_chi2) & (cubic_chi2 > step_chi2 + _MIN_GAIN)
     gains = np.where(significant, cubic_chi2 - step_chi2, 0)
-    gaps_within_sides = np.delete(np.diff(x), _BINS_PER_SIDE - 1, axis=1)
-    gains[gaps_within_sides.max(axis=1) > _MAX_GAP_SHARE * width] = 0.0
+    gaps_beside = np.diff(x)[:, [_BINS_PER_SIDE - 2, _BINS_PER_SIDE]]
+    gains[gaps_beside.max(axis=1) > _MAX_GAP_SHARE * width] = 0.0
     # One outlier must not pass for a step. So with either of the two central bins left out, the
     # step must still fit better than a parabola, by half the usual gain.
     for left_out in (_BINS_PER_SIDE - 1, _BINS_PER_SIDE) if gains.any() else ():

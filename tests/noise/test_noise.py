@@ -459,3 +459,38 @@ def test_matching_slopes_further_on_count_only_beside_a_crease(between, count):
     obs = Bunch(U=np.array([[0.5, 0.55, 0.6, 0.6], [0.5, 0.5, 0.48, 0.52]]), periodic=[False] * 2)
     gaps = np.array([[between, 0.1, 0.1]])
     assert _count_alike(obs, np.array([0]), np.array([[1, 2, 3]]), gaps).tolist() == [count]
+
+
+@pytest.mark.parametrize("cov", [None, 0.03**2])
+def test_a_few_points_between_a_kink_and_a_gap_are_kept(cov):
+    def height(X):
+        return 2 * np.sqrt((X[..., 0] - 0.5825) ** 2) + 0.3 * np.sin(5 * X[..., 0])
+
+    for rng in map(np.random.default_rng, range(8)):
+        beyond = rng.uniform(0.585, 0.6, 3)
+        x = np.r_[beyond, 0.58, rng.uniform(0, 0.58, 44), rng.uniform(0.7, 1, 8)][:, None]
+        result = attempt(observed(height, x, rng.normal(0, 0.03, x.shape), cov))
+        assert not result.model.outliers_.any()
+        assert result.rms < 0.02
+
+
+def test_a_well_with_a_point_at_its_very_bottom_is_kept():
+    x = even(51)
+    for rng in map(np.random.default_rng, range(4)):
+        case = observed(
+            lambda X: np.sin(4 * X[..., 0]) / 6 - 0.08 * np.exp(-1250 * (X[..., 0] - 0.6) ** 2),
+            x,
+            rng.normal(0, 0.01, x.shape),
+            None,
+        )
+        assert attempt(case).rms < 0.005  # Without the well it is 0.014.
+
+
+def test_a_bad_point_near_the_end_of_a_short_line_is_not_blamed_on_the_end():
+    x, found = even(21), []
+    for rng in map(np.random.default_rng, range(8)):
+        noise = rng.normal(0, 0.012, x.shape)
+        noise[18] += 1
+        case = observed(lambda X: np.sin(8 * X[..., 0]) / 8, x, noise, 0.012**2)
+        found.append(np.flatnonzero(attempt(case).model.outliers_).tolist())
+    assert found == [[18]] * 8
