@@ -190,6 +190,7 @@ def test_twenty_suggested_points_beat_forty_random_ones():
     [
         (lambda m: analysis.marginal(m, 0, kT=0), "kT is 0"),
         (lambda m: analysis.marginal(m, 2, kT=1), "keep holds 2"),
+        (lambda m: analysis.marginal(m, [False, True], kT=1), "keep holds False"),
         (lambda m: analysis.marginal(m, 0, [9.0], kT=1), "X is empty, or lies outside"),
         (lambda m: analysis.minimum_path(m, [9, 0], [0, 0]), "start is .* outside the bounds"),
         (lambda m: analysis.minimum_path(m, [0, 0], [0]), "end is"),
