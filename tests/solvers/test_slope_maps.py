@@ -392,3 +392,14 @@ def test_a_noisy_region_is_not_taken_for_an_edge(seed):
     slopes = np.cos(3 * X) + std * np.random.default_rng(seed).normal(size=X.shape)
     model = GradientSplineRegressor().fit(X, slopes)
     assert "edges" not in {each.code for each in model.findings_}
+
+
+@pytest.mark.parametrize("tilt", [0.5, 2.0])
+def test_a_slanted_step_on_a_strip_too_short_for_the_grid_solver(tilt):
+    X = np.indices((4, 400)).reshape(2, -1).T / 400
+    t = (X @ [tilt, 1] - 0.3) / 0.015
+    heights = 0.015 * np.tanh(t) + np.sin(3 * X[:, 1]) / 3
+    slopes = np.outer(np.cosh(t) ** -2, [tilt, 1]) + np.cos(3 * X[:, 1:]) * [0, 1]
+    model = GradientSplineRegressor().fit(X, np.random.default_rng(0).normal(slopes, 0.02), 4e-4)
+    assert np.std(model.predict(X) - heights) < 5e-4
+    assert not model.noise_correlation_.any()

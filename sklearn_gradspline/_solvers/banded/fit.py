@@ -84,6 +84,9 @@ _MOST_AUTOMATIC_AXES = MOST_BANDED_AXES + 2
 # If absolute errors seem to need their variances multiplied by more than this, the residuals may
 # be detail that the nodes cannot follow. Errors are seldom four times too small. A heuristic.
 _SUSPECT_DISPERSION = 16.0
+# Residuals gather in one place if `Periodogram.stationarity` is below this, which means a kurtosis
+# above 8. The value is a heuristic.
+_LEAST_STATIONARITY = 0.5
 
 
 def refusal(obs: Observations, plan: Plan) -> str | None:
@@ -279,9 +282,15 @@ class BandedFit(Fit):
 
     @property
     def _may_lack_detail(self) -> bool:
-        """Whether the residuals show structure, or are far larger than absolute errors allow."""
-        if self.periodogram is not None and self.periodogram.structured:
-            return True
+        """Whether the residuals show structure, or are far larger than absolute errors allow.
+
+        Autocorrelated residuals that gather in one place count as structure. On a thin domain, a
+        feature that the fit has missed also leaks into the curl, and so passes for noise.
+        """
+        if (periodogram := self.periodogram) is not None:
+            localised = self.obs.autocorrelated and periodogram.stationarity < _LEAST_STATIONARITY
+            if periodogram.structured or localised:
+                return True
         far_wider = self.obs.main_group.absolute and self.dispersions[0] > _SUSPECT_DISPERSION
         return bool(far_wider and not self.costly)
 
