@@ -35,6 +35,8 @@ _LEAST_STATISTIC = 0.2
 _SHORTEST_RUN = 3
 # One side of a step has at least this many. A single point may match that side by chance.
 _SHORTEST_STEP = 2
+# Their slopes differ by less than this share of their mean residual, as gross errors seldom do.
+_AGREEMENT_SHARE = 0.1
 # Around a step, all the other changes of the slope add up to less than this share of the step.
 _BESIDE_STEP_SHARE = 0.5
 # A run counts as a peak only if the expected number of such runs, among outliers at random
@@ -79,8 +81,8 @@ def _front_on_line(loo: LeaveOneOut, places: Index) -> Index:
     u = loo.obs.U[0]
     measured = np.flatnonzero(loo.obs.noisy(loo.obs.kinds[0]))
     in_order = measured[np.argsort(u[measured], kind="stable")]
-    ranks = np.searchsorted(u[in_order], u[loo.rows[places]])
-    places, ranks = places[np.argsort(ranks)], np.sort(ranks)
+    ranks = np.flatnonzero(np.isin(in_order, loo.rows[places]))
+    places = np.searchsorted(loo.rows, in_order[ranks])
     residuals, slopes = loo.residuals[0, places], loo.obs.targets[0, in_order]
     # A narrow well in the surface gives two peaks in the slope, of opposite signs. The point
     # between them may lie on the background, and so be no outlier.
@@ -89,21 +91,27 @@ def _front_on_line(loo: LeaveOneOut, places: Index) -> Index:
     for run in np.split(np.arange(len(places)), np.flatnonzero(~adjacent) + 1):
         earlier = np.arange(len(run))
         by_chance = len(u) * np.prod((len(places) - earlier) / (len(u) - earlier))
+        by_chance *= 2 ** np.count_nonzero(np.diff(ranks[run]) > 1)  # A gap doubles the ways.
         lobes = np.split(run, np.flatnonzero(turns[run[:-1]]) + 1)
         # The two peaks of a very narrow well rise and fall only when they are taken together.
-        parts = [*lobes, run] if len(lobes) == 2 else lobes
+        like_a_well = len(lobes) == 2 and min(map(len, lobes)) > 1
+        parts = [*lobes, run] if like_a_well else lobes
         has_peak = by_chance < _RUNS_BY_CHANCE and any(_is_peak(residuals[part]) for part in parts)
-        if has_peak or _is_side_of_step(slopes, ranks[run[0]], ranks[run[-1]]):
+        if has_peak or _is_side_of_step(slopes, ranks[run], residuals[run]):
             return places[run]
     return places[:0]
 
 
-def _is_side_of_step(slopes: Array, first: int, last: int) -> bool:
-    """Return whether the ordered `slopes` jump only once, from before `first` to after `last`.
+def _is_side_of_step(slopes: Array, ranks: Index, residuals: Array) -> bool:
+    """Return whether a run of outliers, at `ranks` among the ordered `slopes`, lies beside a step.
 
-    The run then agrees with the point on one side of it. A patch of bad points agrees with neither.
+    Its points then agree with each other, and with the next point on one side. A patch of bad
+    points agrees with neither side.
     """
-    if last - first + 1 < _SHORTEST_STEP or first == 0 or last == len(slopes) - 1:
+    first, last = ranks[0], ranks[-1]
+    if len(ranks) < _SHORTEST_STEP or first == 0 or last == len(slopes) - 1:
+        return False
+    if np.ptp(slopes[ranks]) > _AGREEMENT_SHARE * abs(residuals.mean()):
         return False
     changes = np.sort(np.abs(np.diff(slopes[first - 1 : last + 2])))
     return bool(changes[:-1].sum() < _BESIDE_STEP_SHARE * changes[-1])

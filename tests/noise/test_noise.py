@@ -494,3 +494,14 @@ def test_a_bad_point_near_the_end_of_a_short_line_is_not_blamed_on_the_end():
         case = observed(lambda X: np.sin(8 * X[..., 0]) / 8, x, noise, 0.012**2)
         found.append(np.flatnonzero(attempt(case).model.outliers_).tolist())
     assert found == [[18]] * 8
+
+
+def test_outliers_among_repeated_points_do_not_pass_for_a_step():
+    for rng in map(np.random.default_rng, range(10)):
+        x = rng.choice(rng.random(500), (900, 1))
+        noise, bad = rng.normal(0, 0.1, x.shape), rng.random(900) < 0.08
+        noise[bad] *= 80
+        outliers = attempt(
+            observed(lambda X: np.sin(5 * X[..., 0]), x, noise, None)
+        ).model.outliers_
+        assert outliers[bad].mean() > 0.85
