@@ -142,22 +142,24 @@ def residual_periodogram(
     # components scaled in the same way.
     direction = k * (inverse_errors.mean(axis=1) / widths)[:, None]
     longitudinal, transverse = _split_power(fourier, direction)
-    inflation = _inflation_in_bins(transverse[1:].mean(), squares / (n * per_point), D)
     transverse *= _edge_correction(np.linalg.norm(k * sides[:, None], axis=0), obs, edf)
     radius = 2 * np.pi * np.linalg.norm(k, axis=0)
     # The first coefficient is the mean, which has no direction.
     result = _average_in_bands(radius[1:], transverse[1:], longitudinal[1:], widths, D)
     stationarity = _stationarity(sample, inverse_errors)
+    inflation = _inflation_in_bins(images, squares)
     return result and replace(result, stationarity=stationarity, inflation_in_bins=inflation)
 
 
-def _inflation_in_bins(power: float, shares: Array, D: int) -> float:
-    """Return the mean transverse `power` over the variance, or 1 unless it is significantly more.
+def _inflation_in_bins(sums: Array, squares: Array) -> float:
+    """Return the mean power over the variance, or 1 unless it is significantly more.
 
-    `shares` holds each bin's part of the mean squared residual. For independent noise, a bin adds
-    its share times χ²/ν to the mean power, with ν = D - 1 transverse components.
+    `sums` are the (D, bins) sums of the residuals, whose squares add up to the total power.
+    `squares` holds each bin's sum of squared residuals. For independent noise, a bin's squared sums
+    are about that times χ²/D.
     """
-    variance, std = shares.sum(), np.sqrt(2 * (shares @ shares) / (D - 1))
+    power, variance = np.vdot(sums, sums), squares.sum()
+    std = np.sqrt(2 * (squares @ squares) / len(sums))
     return float(power / variance) if power > variance + _SIGNIFICANT * std else 1.0
 
 
