@@ -403,3 +403,12 @@ def test_a_slanted_step_on_a_strip_too_short_for_the_grid_solver(tilt):
     model = GradientSplineRegressor().fit(X, np.random.default_rng(0).normal(slopes, 0.02), 4e-4)
     assert np.std(model.predict(X) - heights) < 5e-4
     assert not model.noise_correlation_.any()
+
+
+@pytest.mark.parametrize("side", [40, 60, 90])
+@pytest.mark.parametrize("radius", [0.25, 0.3, 0.35, 0.4])
+def test_an_exact_bump_on_flat_ground_is_read_as_derivatives(side, radius):
+    X = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5
+    inside = np.maximum(1 - np.sum(X**2, axis=1) / radius**2, 0)
+    model = GradientSplineRegressor().fit(X, -2 * X * inside[:, None] / radius**2)
+    assert np.std(model.predict(X) - inside**2 / 2) < 2e-3

@@ -24,6 +24,9 @@ _BLURS = (1.5, 6.0)
 _STRIDE = 3
 # A blurred curl is used if this share of its kernel's weight lies on valid squares. A heuristic.
 _MIN_COVERAGE = 0.9
+# This share must also lie on curved ground. Where it is exactly flat, the blurred curl only shows
+# how far a stencil reaches beyond the nearest feature. A heuristic.
+_MIN_CURVED_SHARE = 0.3
 # A stencil is chosen if it leaves less than this share of the curl's variance under the best one so
 # far. Those that move the heights by half a pixel need stronger evidence. All are tuned on
 # simulated maps.
@@ -34,6 +37,9 @@ _SAMPLING_MARGIN = 8.0
 # A square is left out as an outlier if the largest term of its curl exceeds this many robust
 # standard deviations of such terms. A heuristic.
 _OUTLIER_THRESHOLD = 4.0
+# It is left out as part of a rim if the second difference of its terms exceeds this many robust
+# standard deviations. That is far beyond what noise or a smooth feature gives. A heuristic.
+_RIM_THRESHOLD = 30.0
 # A curl below this share of the RMS slope is taken for rounding error. Chosen by judgement.
 _ROUNDING = 1e-6
 # Zeros at the end of an axis are padding if the mean squared jump to them is this many times that
@@ -55,13 +61,14 @@ def choose_stencil(image: Image) -> Stencil:
     if min(patch.shape[:2]) <= _SPAN:
         return default
     terms, valid = _curl_terms(patch)
-    images, previous_blur = np.stack([*terms, valid]), 0.0
+    curved = np.abs(terms).max(axis=0) > _ROUNDING
+    images, previous_blur = np.stack([*terms, valid, curved]), 0.0
     for n_blurs, blur in enumerate(_BLURS, 1):
         # Each blur goes on from the last one, whose results lie `_STRIDE` times further apart.
         added_blur = np.sqrt(blur**2 - previous_blur**2) / (_STRIDE if previous_blur else 1)
         down, across = (_blurring(count, added_blur) for count in images.shape[1:3])
         images, previous_blur = along_each([None, down, across], images), blur
-        blurred = images[:-1, images[-1] > _MIN_COVERAGE]
+        blurred = images[:-2, (images[-2] > _MIN_COVERAGE) & (images[-1] > _MIN_CURVED_SHARE)]
         n_squares = blurred.shape[1] * _STRIDE ** (2 * n_blurs)
         margin = _SAMPLING_MARGIN * blur / np.sqrt(n_squares + 1)
         best, best_variance = default, _curl_variance(blurred, default, blur)
@@ -143,6 +150,9 @@ def _curl_terms(patch: Image) -> tuple[list[Array], Array]:
     # every square that it could affect is left out.
     sizes = np.abs(terms).max(axis=0)
     valid &= sizes <= _OUTLIER_THRESHOLD * robust_std(sizes)
+    # At a sharp rim no stencil is right, and the shortest would win. So those squares go too.
+    bends = np.abs(terms[0] - terms[1] - terms[2] + terms[3])
+    valid &= bends <= _RIM_THRESHOLD * robust_std(bends[sizes > _ROUNDING]) + _ROUNDING
     return [term * valid for term in terms], valid * 1.0
 
 
