@@ -57,6 +57,9 @@ class _Round:
 
     def is_hopeless(self, previous: "_Round | None", to_beat: float) -> bool:
         """Return whether two more rounds like this one would not bring it near `to_beat`."""
+        if previous is None and self.noise.autocorrelation.active and not self.noise_converged:
+            # The solver does not tune the level of autocorrelated noise, so it is still a guess.
+            return False
         gain = _ASSUMED_FIRST_GAIN if previous is None else abs(previous.deviance - self.deviance)
         return self.deviance - 2 * gain > to_beat + WINDOW
 

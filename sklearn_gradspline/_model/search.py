@@ -92,6 +92,7 @@ def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
         return solver.fit(weighted, setup.plan)
 
     pool.offer(converge(Proposal(solver.description, noise, fit), obs, setup.tests_noise))
+    first = pool.best
     _search_greedily(pool, partial(_solver_proposals, obs=obs), obs, setup)
     for name in _ORDER_OF_TERMS:
         propose = partial(_term_proposals, name=name, obs=obs, solve=solve)
@@ -102,6 +103,10 @@ def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
         else:
             before = pool.best
             _search_greedily(pool, propose, obs, setup)
+            if name == "outliers" and len(before.fit.kinks) > len(first.fit.kinks):
+                # A kink and an outlier are rival explanations of a point that breaks the trend.
+                for proposal in propose(first):
+                    _try_proposal(proposal, first, pool, obs, setup)
             if name == "outliers" and pool.best is not before:
                 _search_greedily(pool, partial(_solver_proposals, obs=obs), obs, setup)
     return pool

@@ -111,6 +111,8 @@ class Autocorrelation(NoiseTerm):
         if spectrum is None:
             return independent
         estimate = self.long_run_dispersions(loo) * spectrum.long_run_variance * change
+        if self.active and obs.main_group.level == "unknown":
+            estimate[slopes] *= _relative_levels(loo)
         # Absolute errors are never narrowed, so their factor is at least 1.
         floors = obs.per_channel([group.absolute for group in obs.groups])
         long_run = np.ones((len(obs.targets), 1))
@@ -162,6 +164,19 @@ class Autocorrelation(NoiseTerm):
         """Report the correlation lengths, if the noise is probably autocorrelated."""
         lengths = self.lengths(domain)
         return [correlation_finding(lengths)] if lengths.any() else []
+
+
+def _relative_levels(loo: LeaveOneOut) -> Array:
+    """Return each slope component's typical squared standardised residual, over the mean of those.
+
+    Without stated errors each component has a noise level of its own, but the spectrum is common to
+    all. Their ratios must still follow the residuals, since at first they are mostly lack of fit.
+    """
+    slopes = loo.obs.kinds[0]
+    squares = (loo.working_residuals**2 / (loo.variances + loo.prediction_variances))[slopes]
+    used = loo.known[slopes] & loo.sampled
+    levels = np.sum(squares * used, axis=1) / np.maximum(used.sum(axis=1), 1)
+    return np.where(levels > 0, levels / (levels.mean() + 1e-300), 1.0)
 
 
 def correlation_finding(lengths: Array) -> Finding:

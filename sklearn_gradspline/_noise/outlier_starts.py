@@ -151,9 +151,9 @@ def _with_suspects_out(loo: LeaveOneOut, noise: "NoiseModel") -> tuple["NoiseMod
     noise_variances = noise.inlier_variances(loo) + resolution(loo.fit.obs)
     capped = _capped_prediction_variances(loo)
     old_weights = outliers.channel_weights(obs, loo.rows)
-    eligible: Mask = (squares > _SUSPECT_DEVIATIONS**2 * noise_variances) | very_few
+    far_off = squares > _SUSPECT_DEVIATIONS**2 * noise_variances
+    eligible: Mask = (far_off & (loo.leverages > _SUSPECT_LEVERAGE * old_weights)) | very_few
     eligible &= old_weights > LEFT_OUT
-    eligible &= loo.leverages > _SUSPECT_LEVERAGE * old_weights
     eligible &= ~np.isin(loo.rows, outliers.trusted)
     by_chance = 2 * np.log(obs.count) + (_CHANCE_MARGIN_IF_FEW if very_few else _CHANCE_MARGIN)
     statistics = eligible * squares / (noise_variances + capped)

@@ -127,7 +127,7 @@ class Probes(Functional):
         `stencil` holds the band of the coefficients' covariance C, in the form that `space` uses.
         """
         if self.at_points and self.directions is None:
-            return np.array([space.quadratic_form(stencil, self.U, nu) for nu in self.orders])
+            return space.quadratic_forms(stencil, self.U, self.orders)
         covariance = space.matrix_of(stencil)
         designs = (self.at(rows).matrix(space) for rows in self.chunks(space))
         parts = ((design @ covariance).multiply(design).sum(axis=1) for design in designs)

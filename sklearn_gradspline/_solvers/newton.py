@@ -17,7 +17,7 @@ from scipy.special import exprel
 from .._typing import Array, Mask
 from ..exceptions import UndeterminedFitError
 
-# The largest radius of the trust region: no step changes an entry of θ by more than this.
+# The usual largest radius of the trust region: no step changes an entry of θ by more than this.
 _LARGEST_STEP = 4.0
 # A step is poor if the criterion falls by less than this share of the predicted fall. The value is
 # conventional.
@@ -30,7 +30,7 @@ _SHRINK = 0.35
 _GROW = 2.0
 # This is added to the diagonal of the Hessian, so that no steps are spent on parameters that the
 # data hardly determine.
-_RIDGE = 0.05
+_RIDGE = 0.02
 # An entry of θ within this distance of its upper limit counts as being at the limit.
 _AT_LIMIT = 1e-9
 # This is added to the observed and expected sums of squares, in degrees of freedom, so that much
@@ -65,12 +65,13 @@ def descend(
     upper: Array,
     tolerance: float,
     steps: int,
+    largest_step: float = _LARGEST_STEP,
 ) -> T:
     """Minimise the criterion over the `free` entries of θ, and return the best evaluation.
 
     `start`, `free` and the limits `upper` have the shape (p,). The search ends when the predicted
-    fall of the criterion is below `tolerance`, or after `steps` steps. A step to a θ at which the
-    fit is undetermined counts as a poor step.
+    fall of the criterion is below `tolerance`, or after `steps` steps. No step changes an entry of θ
+    by more than `largest_step`. A step to a θ at which the fit is undetermined counts as poor.
     """
     best, radius, moved = evaluate(start), _LARGEST_STEP, True
     for _ in range(steps if free.any() else 0):
@@ -94,7 +95,7 @@ def descend(
         if fall < _POOR_STEP * predicted_fall:
             radius = _SHRINK * np.abs(step).max()
         elif fall > _GOOD_STEP * predicted_fall:
-            radius = min(_GROW * radius, _LARGEST_STEP)
+            radius = min(_GROW * radius, largest_step)
         if moved := fall > 0:
             best = trial
     return best

@@ -182,10 +182,15 @@ class Space:
         maps = [axis.piece_map(axis.nodes, nu) for axis, nu in zip(self.axes, orders, strict=True)]
         return along_each(maps, coef.reshape(self.shape))
 
-    def quadratic_form(self, stencil: Array, U: Array, orders: Orders) -> Array:
-        """Return bᵀ M b, (m,), for each row b of ``design(U, orders)``, given M's stencil."""
-        maps = [a.product_map(a.nodes, nu, nu) for a, nu in zip(self.axes, orders, strict=True)]
-        return cells.evaluate(self.grids, U, [along_each(maps, stencil)])[0]
+    def quadratic_forms(self, stencil: Array, U: Array, derivatives: Sequence[Orders]) -> Array:
+        """Return bᵀ M b, (derivatives, m), for each row b of each derivative's `design`."""
+        fields = []
+        for orders in derivatives:
+            per_axis = zip(self.axes, orders, strict=True)
+            fields.append(
+                along_each((a.product_map(a.nodes, nu, nu) for a, nu in per_axis), stencil)
+            )
+        return cells.evaluate(self.grids, U, fields)
 
     def _over_pairs(self, vector: np.ndarray, side: int) -> np.ndarray:
         """Return the stencil whose entry (i, j) is ``vector[i]`` for side 0, or ``vector[j]``."""

@@ -7,10 +7,10 @@ sides go through L in *panels*, dense blocks of adjacent columns, so that they a
 
 from collections.abc import Iterable
 from functools import cached_property
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpbsv, dpbtrf, dpbtrs, dtrtri
 
@@ -44,7 +44,9 @@ class Cholesky:
         self._layout = space.layout
         self._size, self._width = space.size, space.layout.cost.bandwidth
         self._band = band  #: Row j holds column j of L, from the diagonal down.
-        self._step = min(max(int(_PANEL_SHARE * self._width), _FEWEST_COLUMNS), _MOST_COLUMNS)
+        columns = min(max(_PANEL_SHARE * self._width, _FEWEST_COLUMNS), _MOST_COLUMNS)
+        # The panels are made equal, since a thin last one would cost almost as much as a whole one.
+        self._step = ceil(self._size / max(round(self._size / columns), 1))
         self.log_det = 2 * float(np.log(band[:, 0]).sum())
 
     @classmethod
@@ -127,10 +129,10 @@ class Cholesky:
         # Z₂₂ is the square of this buffer that begins at `corner`. It moves up the diagonal, and is
         # copied back to the far end when it runs out of room.
         side = min(self._size, 2 * (self._width + self._step))
-        storage = np.zeros(side * (side + 1) + self._width + 1)
+        storage = np.zeros(side * (side + 1))
         buffer, corner = storage[: side**2].reshape(side, side), side
         # Row i of this view is row i of the buffer from its diagonal on, as band storage needs.
-        diagonals = sliding_window_view(storage, self._width + 1)[:: side + 1]
+        diagonals = storage.reshape(side, side + 1)[:, : self._width + 1]
         for own, _, inverse, block in self._panels(backwards=True):
             count, reach = len(inverse), len(block)
             if corner < count:

@@ -151,7 +151,9 @@ class Banded(Posterior):
         b a point's design row and a the anchor's, the variance is bᵀΣb - 2 bᵀΣa + aᵀΣa. The first
         term needs only the stencil of Σ, and the second is the spline with coefficients Σa.
         """
-        variance = self.space.quadratic_form(self._local_covariance, points.U, points.orders[0])
+        variance = self.space.quadratic_forms(self._local_covariance, points.U, points.orders[:1])[
+            0
+        ]
         variance *= points.weights[0] ** 2
         if anchor is None:
             return variance

@@ -40,6 +40,11 @@ _PRIOR_LENGTH = 0.05
 _LOG_LENGTH_STD = 3.0
 # When θ is fitted to given log weights, the hyperprior is a regulariser with this weight.
 _START_REGULARISATION = 0.1
+# The curvature for a step gets this share of the Hessian of the penalty at fixed coefficients. It
+# is tuned for the fewest evaluations on simulated problems in one to three axes.
+_ROUGHNESS_DAMPING = 0.1
+# The curvature along log ℓ² is also raised by this share. It is tuned on the same problems.
+_LENGTH_DAMPING = 0.1
 # `Iterate.corrected_solution` caps the posterior variance of a log weight at this.
 _MAX_LOG_WEIGHT_VARIANCE = 2.0
 # It also adds this to each eigenvalue of the posterior precision of θ, which may be singular.
@@ -128,6 +133,7 @@ class WeightModel:
     def __init__(self, axis: Axis, information: float) -> None:
         self.basis, self.prior, self._to_parameters = _log_weight_model(axis)
         self.count = len(self.prior)
+        self.has_length = n_orders(axis) == 2  #: Whether the last parameter is log ℓ².
         self._offset = np.array([[0.0], [2 * np.log(_PRIOR_LENGTH)]])[: n_orders(axis)]
         balanced = balanced_weights(axis, information)
         self._floor, self._cap = _LIGHTEST * balanced, _HEAVIEST * balanced
@@ -233,9 +239,24 @@ class Iterate:
         return observed - expected + 2 * self._evidence.prior @ self.theta
 
     def step_curvature(self) -> Array:
-        """Return `curvature`, rescaled by `secant_factors` for a step that may be long."""
-        of_prior = 2 * self._evidence.prior
-        return (self.curvature - of_prior) * secant_factors(*self._squares) + of_prior
+        """Return `curvature`, rescaled by `secant_factors` and damped for a step that may be long.
+
+        The average information is nearly zero along steps that raise some weights and lower others,
+        such as a trade of the third order for the fourth. But each weight is exponential in θ, so
+        the raised ones soon dominate, and an undamped step overshoots.
+        """
+        evidence, penalty = self._evidence, self.solution.penalty
+        of_prior = 2 * evidence.prior
+        of_data = (self.curvature - of_prior) * secant_factors(*self._squares)
+        for d, derivatives in self._weight_derivatives.items():
+            assert penalty is not None
+            block = of_data[evidence.slices[d], evidence.slices[d]]
+            if evidence.weight_models[d].has_length:
+                block[-1, -1] *= 1 + _LENGTH_DAMPING
+            # This is the Hessian of cᵀ P c at fixed c, by which expectation-maximisation steps.
+            per_weight = self._roughness.by_weight[d] / penalty.weights[d]
+            block += _ROUGHNESS_DAMPING * (derivatives.T * per_weight) @ derivatives
+        return of_data + of_prior
 
     @cached_property
     def _residual_derivatives(self) -> Array:

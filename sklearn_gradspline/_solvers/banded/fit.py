@@ -17,7 +17,6 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy.stats import gmean
 
 from ..._observations.observations import Observations
 from ..._observations.periodogram import Periodogram
@@ -425,7 +424,8 @@ class BandedFit(Fit):
             local = weights[0] / information + np.sum(
                 (weights[1:] / information) ** (2 / 3), axis=0
             )
-            result.append(gmean(local, weights=np.diff(grid)) if local.all() else 0.0)
+            shares = np.diff(grid) / (grid[-1] - grid[0])
+            result.append(np.exp(shares @ np.log(local)) if local.all() else 0.0)
         return np.array(result)
 
     def findings(self) -> list[Finding]:

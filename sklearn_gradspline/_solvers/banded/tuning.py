@@ -40,6 +40,9 @@ _DESCENT_WORK = 1e9
 _FEWEST_STEPS = 3
 # A descent is allowed at most this many steps.
 _MOST_STEPS = 30
+# No step changes the log of a weight by more than this. A first guess can be off by a factor of a
+# million, and a damped step that is this long seldom fails. It is tuned on simulated problems.
+_LARGEST_STEP = 8.0
 # Factorising the penalty along an axis of n B-splines takes about this much work times n³. Beyond
 # `LONG_AXIS` B-splines a cheaper method takes over, and the factor is n `LONG_AXIS`².
 _SVD_WORK = 20
@@ -134,4 +137,5 @@ def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Iterat
     if evidence.weight_models:  # Some roughness weights are tuned too.
         tolerance = _TOLERANCE * np.clip(work / _CHEAP_WORK, 1, _MAX_TOLERANCE_FACTOR)
     steps = int(np.clip(_DESCENT_WORK / work, _FEWEST_STEPS, _MOST_STEPS))
-    return descend(partial(Iterate, evidence), evidence.start, free, upper, tolerance, steps)
+    evaluate = partial(Iterate, evidence)
+    return descend(evaluate, evidence.start, free, upper, tolerance, steps, _LARGEST_STEP)

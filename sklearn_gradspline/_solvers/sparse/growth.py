@@ -220,6 +220,8 @@ def grown(stage: Stage, obs: Observations, plan: Plan, size: int, scales: Array)
     prior = stage.screening.prior
     if obs.count > _PILOT_OBSERVATIONS * 2 and len(bases) in _BASES_FOR_EVERY_PAIR:
         prior = prior.with_every_pair()
+    if obs.count > _PILOT_OBSERVATIONS * 2 and len(bases) < _BASES_FOR_EVERY_PAIR.start:
+        prior = prior.with_every_rank(highest_determined_ranks(best, bases))
     return _stage(obs, bases, prior, scales, size, retained)
 
 

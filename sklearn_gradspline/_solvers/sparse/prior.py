@@ -113,6 +113,14 @@ class Prior:
         every = dict.fromkeys(combinations(range(len(self.per_basis)), 2), 0.0)
         return replace(self, pairs=every | self.pairs)
 
+    def with_every_rank(self, highest: Index) -> "Prior":
+        """Return the prior with a parameter for each rank up to the (bases,) `highest`.
+
+        New ones start at 0. Rank 1 needs none, since the basis's own parameter frees it.
+        """
+        ranks = [(e, rank) for e, top in enumerate(highest.tolist()) for rank in range(2, top + 1)]
+        return replace(self, singles=dict.fromkeys(ranks, 0.0) | self.singles)
+
     def features(self, ranks: Index) -> Array:
         """Return the (terms, parameters) features of terms with these (terms, bases) ranks."""
         present = ranks > 0
