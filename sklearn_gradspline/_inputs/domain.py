@@ -6,12 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from .._runtime.sampling import evenly_spaced
 from .._typing import Array, Mask
 from .arrays import as_floats
 
 #: Coordinates in the unit box that are closer than this count as equal. It was chosen by judgement,
 #: to lie well above rounding errors and well below any real spacing.
 ROUNDING = 1e-9
+# Among more points than this, the search for the one nearest to a corner starts from a sample of
+# this size. A cost trade-off.
+_CORNER_SAMPLE = 4096
 
 
 def data_range(X: Array) -> Array:
@@ -69,9 +73,20 @@ class Domain:
 
     def nearest_to_corner(self, X: Array, eligible: Mask) -> Array:
         """Return the eligible point nearest the lower corner, whatever the order of the rows."""
-        U = self.to_unit(X)
-        distance = np.where(eligible, np.einsum("dn,dn->n", U, U), np.inf)
-        tied = X[distance <= distance.min() * (1 + ROUNDING)]
+
+        def squared_distances(points: Array) -> Array:
+            U = self.to_unit(points)
+            return np.einsum("dn,dn->n", U, U)
+
+        if len(X) > _CORNER_SAMPLE and not self.periodic[0]:
+            # The nearest point of a sample bounds the first coordinate, which rules out most rows.
+            sample = evenly_spaced(len(X), _CORNER_SAMPLE)
+            bound = squared_distances(X[sample][eligible[sample]]).min(initial=np.inf)
+            reach = self.span[0] * (np.sqrt(bound) + ROUNDING)
+            eligible = eligible & (X[:, 0] <= self.bounds[0, 0] + reach)
+        X = X[np.flatnonzero(eligible)]
+        distances = squared_distances(X)
+        tied = X[distances <= distances.min() * (1 + ROUNDING)]
         return tied[np.lexsort(tied.T[::-1])[0]]
 
 

@@ -22,6 +22,8 @@ _LONG_STRIP = 512
 _MOST_SIDE = 16384
 # The number of rows from which the spacing is guessed, to save time. It is then checked on all.
 _SAMPLE = 2048
+# They are checked this many at a time, so that the work stays in the CPU's cache.
+_CHUNK = 2**14
 # A coordinate within this share of a pixel of a site is on it, since files round their coordinates.
 # Chosen by judgement.
 _ON_SITE = 2e-3
@@ -116,21 +118,27 @@ def find_lattice(U: Array, periodic: Mask) -> Lattice | None:
     total = prod(counts)
     if not n <= total <= n / _LEAST_FILL:
         return None
-    place = np.zeros(n)
+    place = np.empty(n, dtype=np.intp)
+    for rows in (slice(begin, begin + _CHUNK) for begin in range(0, n, _CHUNK)):
+        if (found := _places(U[:, rows], sites)) is None:
+            return None
+        place[rows] = found
+    if np.all(place[1:] > place[:-1]):
+        return Lattice(tuple(sites), None if n == total else place)
+    return Lattice(tuple(sites), place) if np.bincount(place).max() == 1 else None
+
+
+def _places(U: Array, sites: list[Sites]) -> Array | None:
+    """Return the flat index of the site of each of (D, m) points, or None if any lies on none."""
+    place = np.zeros(U.shape[1])
     for u, axis in zip(U, sites, strict=True):
-        # One array, updated in place, holds the position in pixels and then its offset from a site.
-        offset = u * (1 / axis.step)
-        offset -= axis.first / axis.step
-        index = np.rint(offset)
-        offset -= index
-        if max(offset.max(), -offset.min()) > _ON_SITE:
+        in_pixels = (u - axis.first) * (1 / axis.step)
+        index = np.rint(in_pixels)
+        if np.abs(in_pixels - index).max() > _ON_SITE:
             return None
         place *= axis.count
         place += index % axis.count if axis.periodic else index
-    if np.all(place[1:] > place[:-1]):
-        return Lattice(tuple(sites), None if n == total else place.astype(np.intp))
-    flat = place.astype(np.intp)
-    return Lattice(tuple(sites), flat) if np.bincount(flat).max() == 1 else None
+    return place
 
 
 def _guess_sites(u: Array, periodic: bool) -> Sites | None:

@@ -54,7 +54,7 @@ _CHANCE_MARGIN = 3
 _CHANCE_MARGIN_IF_FEW = -2
 # A suspect starts with at most this share of its nominal weight.
 _SUSPECT_WEIGHT = 1e-3
-# A robust start takes this many rounds of reweighting. It is tuned on simulated outliers.
+# A robust start takes up to this many rounds of reweighting. It is tuned on simulated outliers.
 _ROBUST_ROUNDS = 3
 # In each round, a point loses weight once its mean squared residual exceeds this many times the
 # robust estimate of the variance. It is tuned on simulated outliers.
@@ -195,7 +195,10 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel", first_fit: Solve) -> Pr
         )
         squares = loo.residuals**2 / variances
         weights = np.array([_robust_weights(squares[c], loo.known[c]) for c in obs.kinds])
-        noise = noise.restarted(noise.outliers.with_weights(loo, weights), keep_variances=True)
+        outliers = noise.outliers.with_weights(loo, weights)
+        if done and noise.outliers.close_to(outliers, loo):
+            break
+        noise = noise.restarted(outliers, keep_variances=True)
         fit = (fit.reweighted if done else first_fit)(noise.weighted(obs))
     # Even with the same outliers it may be the better fit, if they have left the parent too rough.
     far_smoother = fit.edf < _SMOOTHER_EDF_RATIO * parent_edf

@@ -34,13 +34,18 @@ def screen(obs: Observations, channels: slice, threshold: float) -> tuple[Index,
     than `threshold` times the local spread from the median. For Gaussian noise that spread is about
     one standard deviation.
     """
+    n_channels, of_slopes = len(obs.targets[channels]), channels == obs.kinds[0]
+    none = np.zeros(0, dtype=np.intp), np.zeros((n_channels, 0))
+    n_measured = sum(group.count for group in obs.groups if group.measures_slopes == of_slopes)
+    # Slopes along directions that vary cannot be compared between points.
+    comparable = obs.probes.directions is None or not of_slopes
+    if not comparable or n_measured > n_channels * _MOST_POINTS:
+        return none
     precisions = obs.precisions(slice(None))[channels]
     rows = np.flatnonzero(precisions.all(axis=0))
     count = min(_NEIGHBOURS + _MORE_PER_AXIS * (len(obs.U) - 1), _MOST_NEIGHBOURS)
-    # Slopes along directions that vary cannot be compared between points.
-    comparable = obs.probes.directions is None or channels != obs.kinds[0]
-    if not (comparable and count < len(rows) <= _MOST_POINTS):
-        return np.zeros(0, dtype=np.intp), np.zeros((len(precisions), 0))
+    if len(rows) <= count:
+        return none
     U, targets = obs.U[:, rows], obs.targets[channels, rows]
     near = neighbour_tree(U, obs.periodic).query(U.T, count + 1)[1]
     around = np.sort(targets[:, near], axis=2)

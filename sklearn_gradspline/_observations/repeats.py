@@ -12,6 +12,7 @@ import numpy as np
 from .._inputs.arrays import variances_of
 from .._inputs.autocorrelation import covariance_of_mean
 from .._inputs.measurements import Measurements
+from .._runtime.sampling import in_order
 from .._typing import Array, Index
 from .precision import typical
 
@@ -85,9 +86,7 @@ def _recurs(X: Array) -> bool:
     """
     fewest = _FEWEST_SAMPLES
     if len(X) > _MOST_SORTED:
-        picked = np.zeros(len(X), dtype=bool)
-        picked[np.random.default_rng(0).integers(len(X), size=_MOST_SORTED)] = True
-        X, fewest = X.take(np.flatnonzero(picked), axis=0), 2
+        X, fewest = X[in_order(len(X), _MOST_SORTED)], 2
     # A random linear combination of the coordinates gives distinct points distinct keys.
     mixer = np.random.default_rng(0).uniform(1, 2, (X.shape[1],))
     parts = (m * (x - x[0]) / max(np.ptp(x), 1e-300) for m, x in zip(mixer, X.T, strict=True))

@@ -4,9 +4,12 @@
 - `drawn` takes random rows with replacement, at a cost that does not grow with n. Use it to
   recognise a layout.
 - `chosen` takes random rows without replacement. Use it where no row may count twice.
+- `in_order` gives the same rows as `chosen`, sorted, which is faster for reading a large array.
 - `sample_by_place` selects points by a hash of their coordinates. Use it where the fitted surface
   depends on the sample, since it alone does not depend on the order of the rows.
 """
+
+from functools import lru_cache
 
 import numpy as np
 
@@ -30,6 +33,14 @@ def drawn(n: int, most: int) -> Index | slice:
 def chosen(n: int, most: int) -> Index:
     """Return the indices of at most `most` distinct rows of n, in a random order."""
     return np.random.default_rng(0).choice(n, min(n, most), replace=False)
+
+
+@lru_cache(maxsize=4)
+def in_order(n: int, most: int) -> Index:
+    """Return the rows of `chosen`, sorted. They are cached for later frames, and so read-only."""
+    rows = np.arange(n) if n <= most else np.sort(chosen(n, most))
+    rows.flags.writeable = False
+    return rows
 
 
 def sample_by_place(U: Array, count: int) -> Mask:

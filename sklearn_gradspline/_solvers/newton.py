@@ -17,8 +17,9 @@ from scipy.special import exprel
 from .._typing import Array, Mask
 from ..exceptions import UndeterminedFitError
 
-# The usual largest radius of the trust region: no step changes an entry of θ by more than this.
-_LARGEST_STEP = 4.0
+# The first radius of the trust region: the most by which a step may change an entry of θ. A longer
+# first step may pass over the nearest minimum. It is tuned on simulated problems.
+_FIRST_RADIUS = 4.0
 # A step is poor if the criterion falls by less than this share of the predicted fall. The value is
 # conventional.
 _POOR_STEP = 0.25
@@ -65,15 +66,16 @@ def descend(
     upper: Array,
     tolerance: float,
     steps: int,
-    largest_step: float = _LARGEST_STEP,
+    largest_step: float = _FIRST_RADIUS,
 ) -> T:
     """Minimise the criterion over the `free` entries of θ, and return the best evaluation.
 
     `start`, `free` and the limits `upper` have the shape (p,). The search ends when the predicted
-    fall of the criterion is below `tolerance`, or after `steps` steps. No step changes an entry of θ
-    by more than `largest_step`. A step to a θ at which the fit is undetermined counts as poor.
+    fall of the criterion is below `tolerance`, or after `steps` steps. A step to a θ at which the
+    fit is undetermined counts as a poor step. After good steps, the radius of the trust region may
+    grow up to `largest_step`.
     """
-    best, radius, moved = evaluate(start), _LARGEST_STEP, True
+    best, radius, moved = evaluate(start), _FIRST_RADIUS, True
     for _ in range(steps if free.any() else 0):
         if moved:
             gradient = best.gradient()

@@ -19,7 +19,7 @@ from scipy import sparse
 from .._typing import Array, Index, Mask
 
 # Points are sorted into cells in chunks of at least this many. A trade-off of memory for time.
-_SORT_CHUNK = 2**16
+_SORT_CHUNK = 2**17
 # With many cells a chunk grows to this many points per cell, so that tiles are not nearly empty. A
 # heuristic.
 _CHUNK_POINTS_PER_CELL = 16
@@ -65,9 +65,11 @@ def moments(
     for cell, point, is_point, positions in _tiles(
         grids, np.max(powers, axis=0).tolist(), U, max(counts)
     ):
-        # The tiles of one cell are consecutive, and `merge` adds them up.
+        # The tiles of one cell are consecutive. If any cell has several, `merge` adds them up.
         bounds = np.concatenate([[0], np.flatnonzero(cell[1:] != cell[:-1]) + 1, [len(cell)]])
-        merge = sparse.csr_array((np.ones(len(cell)), np.arange(len(cell)), bounds))
+        merge = None
+        if len(bounds) <= len(cell):
+            merge = sparse.csr_array((np.ones(len(cell)), np.arange(len(cell)), bounds))
         for total, (degrees, columns) in zip(sums, sets, strict=True):
             bases = list(map(bernstein, positions, degrees))
             weights = np.array([_gather(column, point) for column in columns])
@@ -75,7 +77,7 @@ def moments(
             # With the axes split in two halves, the sum over a tile's points is a matrix product.
             left, right = _outer([weights, *bases[: D // 2]]), _outer(bases[D // 2 :])
             products = (left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)).reshape(len(cell), -1)
-            total[cell[bounds[:-1]]] += merge @ products
+            total[cell[bounds[:-1]]] += products if merge is None else merge @ products
     # Reorder from (*cells, column, *powers) to (column, cell 0, power 0, cell 1, power 1, ...).
     interleave = [D, *(i for d in range(D) for i in (d, D + 1 + d))]
     return [

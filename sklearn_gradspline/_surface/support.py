@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._inputs.neighbours import neighbour_tree
-from .._runtime.sampling import chosen
+from .._runtime.sampling import in_order
 from .._typing import Array, Mask
 
 # At most this many points are kept, which bounds the size of a model. They are judged enough to
@@ -34,9 +34,7 @@ class Support:
     @staticmethod
     def thinned(count: int) -> np.ndarray:
         """Return the sorted indices of the points to keep, out of `count`."""
-        if count <= _MOST_POINTS:
-            return np.arange(count)
-        return np.sort(chosen(count, _MOST_POINTS))
+        return in_order(count, _MOST_POINTS)
 
     @cached_property
     def _tree(self) -> KDTree:

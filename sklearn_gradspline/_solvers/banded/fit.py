@@ -184,8 +184,12 @@ class BandedFit(Fit):
     def penalty(self) -> float:
         """The term added to the criterion if automatic nodes let the fit oscillate, or else 0."""
         flexible = bool(self.plan.automatic) and self.edf > _OSCILLATION_EDF_SHARE * self.obs.count
-        oscillates = flexible and oscillation_findings(self)
-        return _OSCILLATION_PENALTY * self.obs.count if oscillates else 0.0
+        return _OSCILLATION_PENALTY * self.obs.count if flexible and self._oscillation else 0.0
+
+    @cached_property
+    def _oscillation(self) -> list[Finding]:
+        """The finding that the fit oscillates between the points, or an empty list."""
+        return oscillation_findings(self)
 
     @property
     def edf(self) -> float:
@@ -430,7 +434,7 @@ class BandedFit(Fit):
 
     def findings(self) -> list[Finding]:
         """Report if refinement was stopped by its cost, or if the fit oscillates between points."""
-        found = oscillation_findings(self)
+        found = list(self._oscillation)
         if not self.resolved:
             counts = list(self.space.layout.cost.counts)
             message = (

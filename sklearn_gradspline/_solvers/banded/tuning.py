@@ -41,7 +41,7 @@ _FEWEST_STEPS = 3
 # A descent is allowed at most this many steps.
 _MOST_STEPS = 30
 # No step changes the log of a weight by more than this. A first guess can be off by a factor of a
-# million, and a damped step that is this long seldom fails. It is tuned on simulated problems.
+# million, and a step this long seldom fails after a good one. It is tuned on simulated problems.
 _LARGEST_STEP = 8.0
 # Factorising the penalty along an axis of n B-splines takes about this much work times n³. Beyond
 # `LONG_AXIS` B-splines a cheaper method takes over, and the factor is n `LONG_AXIS`².

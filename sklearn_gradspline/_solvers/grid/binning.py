@@ -14,7 +14,7 @@ wavenumbers, from the longest wavelengths on.
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cache
+from functools import cache, reduce
 from math import comb
 
 import numpy as np
@@ -87,12 +87,20 @@ def _complete(grid: LeastSquares) -> Mask:
     )
 
 
+def _complete_counts(grid: LeastSquares, sides: list[int]) -> Array:
+    """Return the number of complete pixels in each block of shape `sides`."""
+    if grid.image.measured is not None:
+        return block_sums(_complete(grid) * 1.0, sides)
+    per_axis = zip(grid.image.shape, sides, strict=True)
+    return reduce(np.multiply.outer, [block_sums(np.ones(n), [side]) for n, side in per_axis])
+
+
 def _roughness(grid: LeastSquares, band_dispersions: Array, blocks: int) -> float:
     """Return the roughness at so many blocks an axis, or NaN if too few blocks are complete."""
     image, order = grid.image, _DIFFERENCE_ORDER
     sides = [max(count // blocks, 1) for count in image.shape]
     size = np.prod(sides)
-    one_or_nan = np.where(block_sums(_complete(grid) * 1.0, sides) == size, 1.0, np.nan)
+    one_or_nan = np.where(_complete_counts(grid, sides) == size, 1.0, np.nan)
     dispersion = band_dispersions[grid.noise_response.band_at(np.pi / max(sides))]
     ratios = []
     for d, (slope, variance) in enumerate(zip(image.slopes, grid.variances, strict=True)):

@@ -69,7 +69,11 @@ def robust_std(values: Array) -> float:
     """
     sample = values.ravel()[evenly_spaced(values.size, _SAMPLE_SIZE)]
     sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
-    return float(np.median(sample) / _NORMAL_MAD) if len(sample) else 0.0
+    if not len(sample):
+        return 0.0
+    # The upper median needs only one partition, and so takes a fraction of the time of `np.median`.
+    middle = len(sample) // 2
+    return float(np.partition(sample, middle)[middle] / _NORMAL_MAD)
 
 
 def patch_of(image: Image, size: int = _PATCH_PIXELS) -> Image:

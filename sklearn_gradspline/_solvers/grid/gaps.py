@@ -25,21 +25,23 @@ def extend_into_gaps(image: Image, heights: Array, fixed: Mask) -> Array:
     beside = is_set
     for d in range(is_set.ndim):
         beside = beside | np.roll(beside, 1, d) | np.roll(beside, -1, d)
-    layer = np.argwhere(beside & ~is_set)
+    places = np.flatnonzero(beside & ~is_set)
     shifts = np.array(list(product((-1, 0, 1), repeat=result.ndim)))
     for _ in range(_LAYERS):
-        around = layer[:, None] + shifts
+        around = np.column_stack(np.unravel_index(places, image.shape))[:, None] + shifts
         inside = np.all(image.periodic | ((around >= 0) & (around < image.shape)), axis=2)
-        near = tuple(np.moveaxis(around % image.shape, 2, 0))
-        usable = inside & is_set[near]
+        near = np.ravel_multi_index(tuple(np.moveaxis(around, 2, 0)), image.shape, mode="wrap")
+        usable = inside & is_set.take(near)
         shares = usable / np.maximum(usable.sum(axis=1, keepdims=True), 1)
         reached = usable.any(axis=1)
-        targets = tuple(layer[reached].T)
-        planes = result[near] - sum(slope[near] * shifts[:, d] for d, slope in enumerate(slopes))
-        result[targets] = np.sum(shares * planes, axis=1)[reached]
-        for slope in slopes:
-            slope[targets] = np.sum(shares * slope[near], axis=1)[reached]
-        is_set[targets] = True
-        places = np.unique(np.ravel_multi_index(near, image.shape)[inside & ~is_set[near]])
-        layer = np.column_stack(np.unravel_index(places, image.shape))
+        targets = places[reached]
+        near_slopes = [slope.take(near) for slope in slopes]
+        planes = result.take(near) - sum(s * shifts[:, d] for d, s in enumerate(near_slopes))
+        result.put(targets, np.sum(shares * planes, axis=1)[reached])
+        for slope, nearby in zip(slopes, near_slopes, strict=True):
+            slope.put(targets, np.sum(shares * nearby, axis=1)[reached])
+        is_set.put(targets, True)
+        beside = np.zeros(is_set.size, dtype=bool)
+        beside[near[inside & ~is_set.take(near)]] = True
+        places = np.flatnonzero(beside)
     return np.where(is_set, result, heights + fill_gaps(result - heights, is_set))

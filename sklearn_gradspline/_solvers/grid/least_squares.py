@@ -12,13 +12,15 @@ An *edge* is a cliff, steep rim or crease, at which the increments are unreliabl
 from collections.abc import Iterable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import ndimage
 
 from ..._inputs.domain import ROUNDING
-from ..._spline.matrices import along_each
+from ..._inputs.lattice import Sites
+from ..._spline.axis import Axis
+from ..._spline.matrices import Matrix, along_each, for_repeated_use
 from ..._spline.space import Space
 from ..._typing import Array, Mask
 from .curl import initial_variance_factors
@@ -248,24 +250,28 @@ class LeastSquares:
 
     def slopes_of(self, space: Space, coef: Array) -> Iterator[Array]:
         """Yield the D images of a spline's slopes in the unit box, as the stencil takes them."""
-        D = len(self.image.sites)
-        for d in range(D):
-            designs = [self._design(space, e, int(e == d)) for e in range(D)]
+        for d in range(len(space.axes)):
+            per_axis = zip(space.axes, self.image.sites, self.image.widths, strict=True)
+            designs = [
+                _design(axis, sites, width, self.steps.stencil, int(e == d))
+                for e, (axis, sites, width) in enumerate(per_axis)
+            ]
             yield along_each(designs, coef.reshape(space.shape))
 
-    def _design(self, space: Space, d: int, nu: int) -> sparse.csr_array:
-        """Return the (pixels, coefficients) design matrix along axis d.
 
-        `nu` is 1 along the slope's own axis, and 0 along the others. A finite difference is written
-        as the mean of the derivative over its interval.
-        """
-        sites, axis, stencil = self.image.sites[d], space.axes[d], self.steps.stencil
-        u, width = sites.positions(), self.image.widths[d]
-        if nu and stencil == CENTRAL:
-            width = 2.0
-        if stencil == FRIED and not nu:
-            return (axis.design(u) + axis.design(u + sites.step)) / 2
-        if nu and not stencil.centred:
-            u, width = u + (-sites.step if stencil == BACKWARD else sites.step) / 2, 1.0
-        half = width * sites.step / 2
-        return axis.means(u - half, u + half, nu) if half else axis.design(u, nu)
+@lru_cache(maxsize=16)
+def _design(axis: Axis, sites: Sites, width: float, stencil: Stencil, nu: int) -> Matrix:
+    """Return the (pixels, coefficients) design matrix along one axis.
+
+    `nu` is 1 along the slope's own axis, and 0 along the others. Each slope is a mean over `width`
+    pixels. A finite difference is written as the mean of the derivative over its interval.
+    """
+    u = sites.positions()
+    if nu and stencil == CENTRAL:
+        width = 2.0
+    if stencil == FRIED and not nu:
+        return for_repeated_use((axis.design(u) + axis.design(u + sites.step)) / 2)
+    if nu and not stencil.centred:
+        u, width = u + (-sites.step if stencil == BACKWARD else sites.step) / 2, 1.0
+    half = width * sites.step / 2
+    return for_repeated_use(axis.means(u - half, u + half, nu) if half else axis.design(u, nu))

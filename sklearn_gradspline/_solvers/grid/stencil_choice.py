@@ -6,7 +6,7 @@ The curl is blurred before the stencils are compared, since no stencil is right 
 wavelengths of a rough surface.
 """
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,14 +37,16 @@ _SAMPLING_MARGIN = 8.0
 # A square is left out as an outlier if the largest term of its curl exceeds this many robust
 # standard deviations of such terms. A heuristic.
 _OUTLIER_THRESHOLD = 4.0
-# It is left out as part of a rim if the second difference of its terms exceeds this many robust
-# standard deviations. That is far beyond what noise or a smooth feature gives. A heuristic.
+# A square is left out as part of a rim if the second difference of its terms exceeds this many
+# robust standard deviations. That is far beyond what noise or a smooth feature gives. A heuristic.
 _RIM_THRESHOLD = 30.0
 # A curl below this share of the RMS slope is taken for rounding error. Chosen by judgement.
 _ROUNDING = 1e-6
 # Zeros at the end of an axis are padding if the mean squared jump to them is this many times that
 # between the two slopes before them. A heuristic.
 _PADDING_JUMP_RATIO = 2.0
+# A blur's kernel is cut off at this many standard deviations, where it is lost in rounding.
+_BLUR_REACH = 6.0
 # The number of slopes that enter one increment.
 _SPAN = len(DERIVATIVE.kernel)
 
@@ -60,9 +62,7 @@ def choose_stencil(image: Image) -> Stencil:
     patch = patch_of(image)
     if min(patch.shape[:2]) <= _SPAN:
         return default
-    terms, valid = _curl_terms(patch)
-    curved = np.abs(terms).max(axis=0) > _ROUNDING
-    images, previous_blur = np.stack([*terms, valid, curved]), 0.0
+    images, previous_blur = _curl_images(patch), 0.0
     for n_blurs, blur in enumerate(_BLURS, 1):
         # Each blur goes on from the last one, whose results lie `_STRIDE` times further apart.
         added_blur = np.sqrt(blur**2 - previous_blur**2) / (_STRIDE if previous_blur else 1)
@@ -72,7 +72,7 @@ def choose_stencil(image: Image) -> Stencil:
         n_squares = blurred.shape[1] * _STRIDE ** (2 * n_blurs)
         margin = _SAMPLING_MARGIN * blur / np.sqrt(n_squares + 1)
         best, best_variance = default, _curl_variance(blurred, default, blur)
-        for candidate in [DERIVATIVE, *candidates]:
+        for candidate in (each for each in [DERIVATIVE, *candidates] if each != default):
             variance = _curl_variance(blurred, candidate, blur)
             # To overrule the padding, derivatives need as much evidence as forward differences.
             share = _MAX_VARIANCE_SHARE.get(candidate, _MAX_VARIANCE_SHARE[FORWARD])
@@ -121,12 +121,12 @@ def _drops_to_zero(slope: Array, d: int, end: int) -> bool:
     return bool(sudden and not _is_zero(slope.take(-1 - end, d)))
 
 
-def _curl_terms(patch: Image) -> tuple[list[Array], Array]:
-    """Return the terms of the curl in the plane of the first two axes, and where they are valid.
+def _curl_images(patch: Image) -> Array:
+    """Return the (_SPAN + 2, ...) images that are blurred, for the plane of the first two axes.
 
-    There is one image for each entry of a stencil's kernel, so the curl under any stencil is
-    `kernel @ terms`. The terms are in units of the RMS slope, and are scaled down where the pixels
-    are noisy. The second result is an image of ones and zeros.
+    The first `_SPAN` are the terms of the curl, which is `kernel @ terms` under any stencil. They
+    are in units of the RMS slope, and are scaled down where the pixels are noisy. The last two are
+    1 where a square is valid, and where it lies on curved ground. Elsewhere they are 0.
     """
     rows, columns = (count - _SPAN for count in patch.shape[:2])
 
@@ -137,31 +137,36 @@ def _curl_terms(patch: Image) -> tuple[list[Array], Array]:
     measured = patch.measured_along(0) & patch.measured_along(1)
     # The square's corners are at the offsets 1 and 2, and each side uses one more slope each way.
     needed = [(i, j) for i in range(_SPAN) for j in range(_SPAN) if {i, j} & {1, 2}]
-    valid = np.all([window(measured, *offset) for offset in needed], axis=0)
+    valid = reduce(np.logical_and, (window(measured, *offset) for offset in needed))
     variances = sum(v / np.mean(v) for v in patch.variances[:2])
-    mean_square = max(np.mean(first**2), np.mean(second**2)) or 1.0
-    factors = valid / np.sqrt(mean_square * window(np.broadcast_to(variances, patch.shape), 1, 1))
-    terms = [
-        factors
-        * (window(second, 2, k) - window(second, 1, k) - window(first, k, 2) + window(first, k, 1))
-        for k in range(_SPAN)
-    ]
+    mean_square = max(np.vdot(first, first), np.vdot(second, second)) / first.size or 1.0
+    factors = valid * window(np.broadcast_to((mean_square * variances) ** -0.5, patch.shape), 1, 1)
+    # The slopes cancel in the terms, so single precision is enough from there on, and is faster.
+    images = np.empty((_SPAN + 2, *valid.shape), np.float32)
+    terms = images[:_SPAN]
+    second_down, first_across = np.diff(second, axis=0), np.diff(first, axis=1)
+    for k, term in enumerate(terms):
+        np.multiply(window(second_down, 1, k) - window(first_across, k, 1), factors, out=term)
+
     # An outlier affects fewer squares under some stencils than under others. For a fair comparison,
     # every square that it could affect is left out.
     sizes = np.abs(terms).max(axis=0)
+    curved = sizes > _ROUNDING
     valid &= sizes <= _OUTLIER_THRESHOLD * robust_std(sizes)
     # At a sharp rim no stencil is right, and the shortest would win. So those squares go too.
     bends = np.abs(terms[0] - terms[1] - terms[2] + terms[3])
-    valid &= bends <= _RIM_THRESHOLD * robust_std(bends[sizes > _ROUNDING]) + _ROUNDING
-    return [term * valid for term in terms], valid * 1.0
+    valid &= bends <= _RIM_THRESHOLD * robust_std(bends[curved]) + _ROUNDING
+    terms *= valid
+    images[-2], images[-1] = valid, valid & curved
+    return images
 
 
 @lru_cache(maxsize=8)
 def _blurring(count: int, blur: float) -> Array:
     """Return the matrix that blurs `count` numbers by a Gaussian, and keeps every `_STRIDE`-th."""
-    offsets = np.arange(count) - np.arange(0, count, _STRIDE)[:, None]
-    weights = np.exp(-0.5 * np.minimum((offsets / blur) ** 2, 100.0))
-    return weights / (np.sqrt(2 * np.pi) * blur)
+    distances = np.abs(np.arange(count) - np.arange(0, count, _STRIDE)[:, None]) / blur
+    weights = np.exp(-0.5 * distances**2) * (distances < _BLUR_REACH)
+    return (weights / (np.sqrt(2 * np.pi) * blur)).astype(np.float32)
 
 
 def _curl_variance(blurred: Array, stencil: Stencil, blur: float) -> float:

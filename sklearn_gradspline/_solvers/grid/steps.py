@@ -160,15 +160,25 @@ def fill_gaps(values: Array, known: Mask) -> Array:
     blocks until no block is empty. Then, from coarse to fine, each empty block takes its value from
     the next coarser image.
     """
-    sums, counts = [values * known], [known * 1.0]
+    sums, counts = [values * known], [known.astype(np.int32)]
     while not counts[-1].all() and counts[-1].size > 1:
-        sums.append(block_sums(sums[-1], [2] * values.ndim))
-        counts.append(block_sums(counts[-1], [2] * values.ndim))
+        sums.append(_halved(sums[-1]))
+        counts.append(_halved(counts[-1]))
     result = sums.pop() / np.maximum(counts.pop(), 1.0)
     for total, count in zip(reversed(sums), reversed(counts), strict=True):
         result = along_each(map(_upsampling, total.shape), result)
         np.divide(total, count, out=result, where=count > 0)
     return result
+
+
+def _halved(image: np.ndarray) -> np.ndarray:
+    """Return `block_sums` for two pixels a side, which slices give several times faster."""
+    for d in range(image.ndim):
+        lines = np.moveaxis(image, d, 0)
+        pairs = lines[::2].copy(order="K")
+        pairs[: len(lines) // 2] += lines[1::2]
+        image = np.moveaxis(pairs, 0, d)
+    return image
 
 
 @lru_cache(maxsize=64)

@@ -68,9 +68,13 @@ _DETERMINED = 0.5
 _RANK_GROWTH = 1.4
 # This many ranks are allowed beyond that multiple, and so in the first stage. A heuristic.
 _EXTRA_RANKS = 5
-# With these numbers of coordinates, and well more data than the pilot's, the prior gets a parameter
-# for every pair of coordinates. Fewer coordinates have enough parameters already, and more would
-# have too many. A heuristic.
+# With more observations than this, the prior gets further parameters, as follows. A heuristic.
+_OBSERVATIONS_FOR_RICH_PRIOR = 2 * _PILOT_OBSERVATIONS
+# With these numbers of coordinates it gets one for every rank that the data determine. Each rank is
+# then shared by hundreds of terms, whose sizes a smooth decay describes poorly. A heuristic.
+_BASES_FOR_EVERY_RANK = range(1, 5)
+# With these numbers it gets one for every pair of coordinates. More coordinates would have too
+# many. A heuristic.
 _BASES_FOR_EVERY_PAIR = range(5, 13)
 
 # Tuning stops once a Newton step is expected to lower the criterion by less than this. Chosen by
@@ -218,10 +222,11 @@ def grown(stage: Stage, obs: Observations, plan: Plan, size: int, scales: Array)
     retained = np.unique(np.vstack([stage.screening.terms, carried_over]), axis=0)
     bases = _with_finer_nodes(bases, best, retained, obs, plan)
     prior = stage.screening.prior
-    if obs.count > _PILOT_OBSERVATIONS * 2 and len(bases) in _BASES_FOR_EVERY_PAIR:
-        prior = prior.with_every_pair()
-    if obs.count > _PILOT_OBSERVATIONS * 2 and len(bases) < _BASES_FOR_EVERY_PAIR.start:
-        prior = prior.with_every_rank(highest_determined_ranks(best, bases))
+    if obs.count > _OBSERVATIONS_FOR_RICH_PRIOR:
+        if len(bases) in _BASES_FOR_EVERY_RANK:
+            prior = prior.with_every_rank(highest_determined_ranks(best, bases))
+        elif len(bases) in _BASES_FOR_EVERY_PAIR:
+            prior = prior.with_every_pair()
     return _stage(obs, bases, prior, scales, size, retained)
 
 
