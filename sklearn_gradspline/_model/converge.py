@@ -12,7 +12,7 @@ import numpy as np
 
 from .._noise.leave_one_out import LeaveOneOut, leave_one_out
 from .._noise.model import NoiseModel
-from .._noise.term import Proposal
+from .._noise.term import PROHIBITIVE_PENALTY, Proposal
 from .._observations.observations import Observations
 from .._solvers.protocol import Fit
 from .candidate import WINDOW, Candidate
@@ -42,6 +42,11 @@ class _Round:
     def noise_penalty(self) -> float:
         """-2 log of the prior odds of `noise`. It is infinite for a model that is ruled out."""
         return self.noise.penalty(self.fit, self.loo)
+
+    @property
+    def is_ruled_out(self) -> bool:
+        """Whether the penalty exceeds what any fit could gain, as for outliers on a front."""
+        return self.noise_penalty >= PROHIBITIVE_PENALTY * self.fit.obs.count
 
     @property
     def noise_converged(self) -> bool:
@@ -97,7 +102,7 @@ def converge(
             break
         if start.is_distinct is not None and not start.is_distinct(update):
             return Candidate(start.description, fit, noise, loo, current.deviance, np.inf)
-        if fit.costly and np.isinf(current.noise_penalty):
+        if fit.costly and current.is_ruled_out:
             break  # Refining a model that is ruled out seldom saves it, and would take seconds.
 
         updates_left -= _COSTLY_UPDATE if fit.costly else nodes_converged

@@ -47,6 +47,9 @@ _UNEXPLAINED_PENALTY = 0.2
 # That log ratio is limited to this size, which is a ratio of 100. It is tuned on the same problems.
 _MOST_LOG_RATIO = 4.6
 
+# A function that yields the proposals from a parent.
+_Propose = Callable[[Candidate], Iterator[Proposal]]
+
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
@@ -86,30 +89,42 @@ def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
     tunes_smoothing = bool(np.isnan(setup.plan.smoothing).any())
     noise = NoiseModel.initial(obs, setup.tests_noise, tunes_smoothing, solver.least_weight)
     pool = Pool()
-    solver, fit = _first_fit(solver, noise.weighted(obs), setup.plan, pool)
+    solver, first_fit = _first_fit(solver, noise.weighted(obs), setup.plan, pool)
 
     def solve(weighted: Observations) -> Fit:
-        return solver.fit(weighted, setup.plan)
+        if weighted.weighs_like(first_fit.obs):
+            return first_fit
+        best = pool.best.fit
+        return best.retuned(weighted) if best.costly else solver.fit(weighted, setup.plan)
 
-    pool.offer(converge(Proposal(solver.description, noise, fit), obs, setup.tests_noise))
-    first = pool.best
+    pool.offer(converge(Proposal(solver.description, noise, first_fit), obs, setup.tests_noise))
+    without_proposals = pool.best
     _search_greedily(pool, partial(_solver_proposals, obs=obs), obs, setup)
     for name in _ORDER_OF_TERMS:
         propose = partial(_term_proposals, name=name, obs=obs, solve=solve)
         if noise.terms[name].proposes_for_all:
-            for parent in pool.kept:
-                for proposal in propose(parent):
-                    _try_proposal(proposal, parent, pool, obs, setup)
+            _try_all(pool.kept, pool, propose, obs, setup)
+        elif name == "outliers":
+            _search_outliers(without_proposals, pool, propose, obs, setup)
         else:
-            before = pool.best
             _search_greedily(pool, propose, obs, setup)
-            if name == "outliers" and len(before.fit.kinks) > len(first.fit.kinks):
-                # A kink and an outlier are rival explanations of a point that breaks the trend.
-                for proposal in propose(first):
-                    _try_proposal(proposal, first, pool, obs, setup)
-            if name == "outliers" and pool.best is not before:
-                _search_greedily(pool, partial(_solver_proposals, obs=obs), obs, setup)
     return pool
+
+
+def _search_outliers(
+    first: Candidate, pool: Pool, propose: _Propose, obs: Observations, setup: Setup
+) -> None:
+    """Search among sets of outliers, and then again among splines if that changed the best.
+
+    A kink and an outlier are rival explanations of a point that breaks the trend. So if kinks have
+    been added since the `first` candidate, outliers are also sought without them.
+    """
+    before = pool.best
+    _search_greedily(pool, propose, obs, setup)
+    if len(before.fit.kinks) > len(first.fit.kinks):
+        _try_all([first], pool, propose, obs, setup)
+    if pool.best is not before:
+        _search_greedily(pool, partial(_solver_proposals, obs=obs), obs, setup)
 
 
 def _first_fit(solver: Solver, obs: Observations, plan: Plan, pool: Pool) -> tuple[Solver, Fit]:
@@ -137,9 +152,16 @@ def _first_fit(solver: Solver, obs: Observations, plan: Plan, pool: Pool) -> tup
     return second_prior, other
 
 
-def _search_greedily(
-    pool: Pool, propose: Callable[[Candidate], Iterator[Proposal]], obs: Observations, setup: Setup
+def _try_all(
+    parents: list[Candidate], pool: Pool, propose: _Propose, obs: Observations, setup: Setup
 ) -> None:
+    """Try every proposal from each of the parents."""
+    for parent in parents:
+        for proposal in propose(parent):
+            _try_proposal(proposal, parent, pool, obs, setup)
+
+
+def _search_greedily(pool: Pool, propose: _Propose, obs: Observations, setup: Setup) -> None:
     """Try the proposals from the best candidate, and start again whenever the best one changes."""
     for _ in range(_MOST_RESTARTS):
         parent = pool.best

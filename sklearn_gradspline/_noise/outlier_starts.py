@@ -73,8 +73,7 @@ def other_outliers(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Itera
     fit, obs, outliers = loo.fit, loo.obs, noise.outliers
     if len(rows := _up_to_a_front(loo, noise)):
         other = noise.restarted(outliers.with_trusted(rows))
-        start = fit.retuned if fit.costly else solve
-        yield Proposal("outliers taken as a front", other, start(other.weighted(obs)))
+        yield Proposal("outliers taken as a front", other, solve(other.weighted(obs)))
         return
     if obs.count <= _FEW_OBSERVATIONS:
         yield from _with_more_left_out(loo, noise, solve)

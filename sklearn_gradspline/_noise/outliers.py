@@ -26,7 +26,7 @@ from .neighbourhood import nearby_residuals
 from .outlier_mixture import LEFT_OUT, NEGLIGIBLE, Mixture
 from .outlier_starts import other_outliers
 from .screening import screen
-from .term import NoiseTerm, Proposal, Solve
+from .term import PROHIBITIVE_PENALTY, NoiseTerm, Proposal, Solve
 
 if TYPE_CHECKING:
     from .model import NoiseModel
@@ -53,10 +53,6 @@ _STALE_CHI2 = 4.0
 # larger drop means that the fit gave the point too much weight. Its neighbours' residuals are then
 # large as well, and the same lack of fit would be subtracted many times over.
 _MOST_DEVIANCE_DROP = 8.0
-# If outliers lie on a front, the criterion is raised by this much for each observation. That
-# exceeds what any fit can gain, and also the penalty on a spline that oscillates, which at least
-# follows the front. Yet it is finite, so that such fits can still be compared.
-_PENALTY_OF_FRONT = 100.0
 # The finding lists at most this many rows.
 _MOST_LISTED = 8
 # If more than this share of the points are outliers, they may belong to a second data set, so the
@@ -245,7 +241,7 @@ class Outliers(NoiseTerm):
         """Penalise outliers that lie on a front, since omitting it may fit the rest far better."""
         if loo is None or not fit.has_full_likelihood or not len(self.front(loo)):
             return 0.0
-        return _PENALTY_OF_FRONT * loo.obs.count
+        return PROHIBITIVE_PENALTY * loo.obs.count
 
     def hypothesis(self, fit: Fit) -> list[int]:
         """Return `likely_rows`."""

@@ -28,8 +28,13 @@ from .leave_one_out import LeaveOneOut
 if TYPE_CHECKING:
     from .model import NoiseModel
 
-#: A function that fits weighted observations from scratch, with the solver that is in use.
+#: A function that fits weighted observations afresh, with the solver that is in use. If that would
+#: take seconds, it keeps the present spline space.
 Solve = Callable[[Observations], Fit]
+#: A penalty of this much for each observation rules a model out. It exceeds what any fit can gain,
+#: and the penalty on a spline that oscillates. Yet it is finite, so that such models can still be
+#: compared with each other.
+PROHIBITIVE_PENALTY = 100.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from ..._observations.observations import Observations
 from ..._spline.functionals import Functional
@@ -58,7 +58,13 @@ class Dense(Posterior):
     def matrix(self) -> Array:
         """Return the (size, size) covariance of the coefficients."""
         scaled = self.root * self.spreads
-        return np.diag(self.spreads**2) - scaled.T @ scaled if self.dual else scaled.T @ scaled
+        if self.dual:
+            return np.diag(self.spreads**2) - scaled.T @ scaled
+        # LAPACK multiplies two triangles in a third of the time, and returns one triangle.
+        triangle = lapack.dlauum(scaled.T, overwrite_c=True)[0]
+        result = triangle.T + triangle
+        np.fill_diagonal(result, triangle.diagonal())
+        return result
 
     @cached_property
     def _square_root_core(self) -> Array:

@@ -108,6 +108,8 @@ _PASS_WORK = 3e10
 _TERMS_PER_EDF = 2.0
 # That allowance ends at this multiple of the terms that `_PASS_WORK` affords.
 _STRETCH = 2.5
+# It also ends at this many terms, since a search holds a dozen matrices of that order at once.
+_MOST_STRETCHED = 1500
 # A fit may have this many terms for each observation, or `_USUAL_TERMS` if that is more.
 _TERMS_PER_OBSERVATION = 0.25
 # The number of observations never limits a fit to fewer terms than this.
@@ -349,7 +351,8 @@ def most_terms(obs: Observations, best: Iterate) -> int:
     most = _MOST_TERMS
     if np.isfinite(moments.work_by_moments(obs, space)):
         by_pass = most = _MOST_BY_MOMENTS
-    by_time = np.clip(_TERMS_PER_EDF * best.solved.edf.sum(), by_pass, _STRETCH * by_pass)
+    stretched = min(_TERMS_PER_EDF * best.solved.edf.sum(), _STRETCH * by_pass, _MOST_STRETCHED)
+    by_time = max(by_pass, stretched)
     by_data = max(_TERMS_PER_OBSERVATION * obs.count, _USUAL_TERMS)
     by_memory = np.sqrt(_GROUP_FLOATS / len(best.obs.groups))
     size = min(by_time, by_data, by_memory, most)

@@ -117,9 +117,17 @@ def _exchanged(whole: Normal, removed: Normal, added: Normal) -> Normal:
     gram, rhs = np.zeros((len(columns),) * 2), np.zeros(len(columns))
     for sign, part in (1.0, whole), (-1.0, removed), (1.0, added):
         places = np.searchsorted(columns, part.columns)
-        gram[np.ix_(places, places)] += sign * part.gram
+        _add_block(gram, places, places, sign * part.gram)
         rhs[places] += sign * part.rhs
     return Normal(columns, gram, rhs, whole.squares)
+
+
+def _add_block(matrix: Array, rows: Index, columns: Index, block: Array) -> None:
+    """Add a block to some distinct rows and columns of a matrix. Whole rows are much faster."""
+    if np.array_equal(columns, np.arange(matrix.shape[1])):
+        matrix[rows] += block
+    else:
+        matrix[np.ix_(rows, columns)] += block
 
 
 def _by_points(obs: Observations, space: SparseSpace) -> list[Normal]:
@@ -199,7 +207,7 @@ class _Sum:
         half = np.zeros((len(columns),) * 2)
         for key, (left, right, product) in self._products.items():
             rows, across = np.searchsorted(columns, left), np.searchsorted(columns, right)
-            half[np.ix_(rows, across)] += product
+            _add_block(half, rows, across, product)
             if key == (key[0], key[0]):
                 # A triangle holds the whole diagonal, which adding the transpose would double.
                 half[rows, rows] -= product.diagonal() / 2
