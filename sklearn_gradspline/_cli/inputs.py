@@ -75,6 +75,9 @@ def read_input(options: Namespace) -> Input:
             f"{kind} need{'s' * (kind == WHAM)} --kT, in the units of the springs' energy."
         )
     data, description = read(files, options)
+    if options.frame is not None and kind != COLVARS:
+        # It is not refused, since scripts that were written for earlier releases may pass it.
+        description += f"; --frame was ignored, since it applies only to {COLVARS}"
     names = data.get("names") or [f"x{d}" for d in range(data.X.shape[1])]
     return Input(kind, data, names, description)
 

@@ -13,6 +13,9 @@ from .._typing import Array
 # The fewest samples from which an autocorrelation is estimated. A shorter series is taken as
 # independent. Chosen by judgement.
 _FEWEST_SAMPLES = 8
+# Up to this many lags are summed one by one, before all are found by a Fourier transform. A cost
+# trade-off.
+_DIRECT_LAGS = 24
 # A principal component whose variance is below this share of the largest is constant but for
 # rounding.
 _ZERO_VARIANCE = 1e-12
@@ -27,15 +30,31 @@ def inefficiency(series: Array) -> Array:
     T = len(series)
     if T < _FEWEST_SAMPLES:
         return np.ones(series.shape[1])
-    length = fft.next_fast_len(2 * T, real=True)
-    spectrum = np.abs(fft.rfft(series - series.mean(axis=0), length, axis=0)) ** 2
-    autocovariance = fft.irfft(spectrum, length, axis=0)[: T - T % 2]
+    autocovariance = _leading_autocovariances(series - series.mean(axis=0))
     pairs = (autocovariance[::2] + autocovariance[1::2]) / np.maximum(autocovariance[0], 1e-300)
     pairs = np.minimum.accumulate(np.maximum(pairs, 0.0), axis=0)
     # Subtracting the sample mean lowers each autocorrelation by about g / T. Correct for that over
     # the window of positive and negative lags that were summed.
     window = np.minimum(4 * np.count_nonzero(pairs, axis=0) - 1, T / 2)
     return np.clip((2 * pairs.sum(axis=0) - 1) / (1 - window / T), 1.0, T)
+
+
+def _leading_autocovariances(centred: Array) -> Array:
+    """Return the (lags, m) sums of lagged products, for an even number of lags from 0.
+
+    They reach at least the first pair whose sum is not positive, in each column that has one.
+    """
+    T, sums = len(centred), []
+    ended = np.zeros(centred.shape[1], dtype=bool)
+    for lag in range(min(_DIRECT_LAGS, T)):
+        sums.append(np.einsum("ti,ti->i", centred[lag:], centred[: T - lag]))
+        if lag % 2:
+            ended |= sums[-2] + sums[-1] <= 0
+            if ended.all():
+                return np.array(sums)
+    length = fft.next_fast_len(2 * T, real=True)
+    spectrum = np.abs(fft.rfft(centred, length, axis=0)) ** 2
+    return fft.irfft(spectrum, length, axis=0)[: T - T % 2]
 
 
 def covariance_of_mean(series: Array) -> Array:

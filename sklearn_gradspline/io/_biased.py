@@ -192,7 +192,8 @@ def measure(
         shortened=partial(_shortened, runs, biases, kT, rings, repeats),
     )
     test = DriftTest(data, cov)
-    for name, second in _parts(lengths, repeats).items():
+    parts = {"its two halves": noise.later} | _independent_runs(lengths, repeats)
+    for name, second in parts.items():
         differences, their_cov = noise.between_parts(second)
         drift = test.drift(differences / spans, in_user_units(their_cov))
         drift.report(name)
@@ -219,13 +220,13 @@ def _shortened(
     return measure(first_share(runs, share), first_share(biases, share), kT, rings, repeats)
 
 
-def _parts(lengths: list[int], repeats: Sequence[int]) -> dict[str, Mask]:
-    """Return the ways to split the samples in two, each with a mask of the second part."""
-    parts = {"its two halves": np.concatenate([2 * np.arange(T) >= T for T in lengths])}
+def _independent_runs(lengths: list[int], repeats: Sequence[int]) -> dict[str, Mask]:
+    """Return a mask of the samples of each repeat that is to be compared with all the others."""
     count = max(repeats, default=0) + 1
-    for k in range(count if count > 2 else count - 1):
-        parts[f"independent run {k + 1} and the rest"] = np.repeat(np.equal(repeats, k), lengths)
-    return parts
+    return {
+        f"independent run {k + 1} and the rest": np.repeat(np.equal(repeats, k), lengths)
+        for k in range(count if count > 2 else count - 1)
+    }
 
 
 def _patches(U: Array, periodic: np.ndarray) -> tuple[Space, Index]:

@@ -13,6 +13,7 @@ from scipy import ndimage, optimize, sparse
 
 from .._inputs.autocorrelation import inefficiency
 from .._spline.functionals import orders_along
+from .._spline.matrices import sums_by_place
 from .._spline.space import Space
 from .._typing import Array, Index, Mask
 
@@ -45,16 +46,29 @@ def solve_identity(
 ) -> tuple[Array, "PatchNoise"]:
     """Return the (n, D) mean gradients over the `kept` splines. Runs end at the rows `ends`."""
     D = len(U)
-    weights = space.design(U, (0,) * D)[:, kept]
+    values, columns = space.local(U, (0,) * D)
+    numbers = np.full(space.size, -1, dtype=np.int32)
+    numbers[kept] = range(len(kept))
+    is_kept = numbers[columns] >= 0
+    pattern = numbers[columns[is_kept]], np.r_[0, np.cumsum(is_kept.sum(axis=1))]
+
+    def matrix(entries: Array) -> sparse.csr_array:
+        """Return the (T, n) matrix for entries that are laid out as `values` is."""
+        return sparse.csr_array((entries[is_kept], *pattern), (U.shape[1], len(kept)), copy=True)
+
+    weights = matrix(values)
     terms = [
-        kT * space.design(U, orders_along(D, d))[:, kept] - weights * bias[:, None]
+        kT * space.local(U, orders_along(D, d))[0] - values * bias[:, None]
         for d, bias in enumerate(bias_gradients.T)
     ]
-    grads = np.transpose([term.sum(axis=0) / weights.sum(axis=0) for term in terms])
+    sums = [sums_by_place(columns, term, space.size)[kept] for term in terms]
+    grads = np.transpose(sums / weights.sum(axis=0))
     local = _at_samples(weights, grads)
-    misses = [sparse.csr_array(terms.pop(0) - weights * own[:, None]) for own in local.T]
+    misses = [matrix(terms.pop(0) - values * own[:, None]) for own in local.T]
     sizes = _autocorrelation_sizes(misses, weights, _random_fields(space)[kept], ends)
-    return grads, PatchNoise(misses, weights, _blur(weights, grads, local), sizes)
+    lengths = np.diff(np.r_[0, ends, U.shape[1]])
+    later = np.concatenate([2 * np.arange(T) >= T for T in lengths])
+    return grads, PatchNoise(misses, weights, _blur(weights, grads, local), sizes, later)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +82,9 @@ class PatchNoise:
     misses: list[sparse.csr_array]  #: (T, n), for each axis.
     weights: sparse.csr_array  #: (T, n): φ at each sample.
     blur: Array  #: (T, D): what the gradient in the misses lacks of a sharper one.
-    sizes: (
-        Array  #: (D, 2): what autocorrelation adds to that factor, and the size of the slow part.
-    )
+    #: (D, 2): what autocorrelation adds to that factor, and the size of the slow part.
+    sizes: Array
+    later: Mask  #: (T,): whether each sample lies in the second half of its run.
 
     @cached_property
     def totals(self) -> Array:
@@ -83,12 +97,16 @@ class PatchNoise:
 
     @cached_property
     def _of_all_sums(self) -> sparse.csr_array:
-        return self._of_sums(self.misses, self.weights)
+        return self._of_sums(~self.later) + self._of_later_sums
 
-    def _of_sums(
-        self, misses: list[sparse.csr_array], weights: sparse.csr_array
-    ) -> sparse.csr_array:
+    @cached_property
+    def _of_later_sums(self) -> sparse.csr_array:
+        """The part from the second halves, which the test of convergence needs as well."""
+        return self._of_sums(self.later)
+
+    def _of_sums(self, samples: Mask) -> sparse.csr_array:
         """Return the covariance of the sums over some samples, patch by patch and then by axis."""
+        misses, weights = [miss[samples] for miss in self.misses], self.weights[samples]
         D, n = len(misses), weights.shape[1]
         # The blocks below the diagonal are transposes, so they need no product of their own.
         transposes = [miss.T.tocsr() for miss in misses]
@@ -116,7 +134,7 @@ class PatchNoise:
         """
         sides = np.column_stack([~second, second]).astype(float)
         totals = self.weights.T @ sides
-        of_second = self._of_sums([miss[second] for miss in self.misses], self.weights[second])
+        of_second = self._of_later_sums if second is self.later else self._of_sums(second)
         of_first = self._of_all_sums - of_second
         of_both = self._of_means(of_first, totals[:, 0]) + self._of_means(of_second, totals[:, 1])
         totals[totals < _IN_EACH_PART] = np.nan
