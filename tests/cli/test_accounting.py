@@ -114,3 +114,8 @@ def test_a_tiff_with_a_scale_of_zero_is_refused(capsys):
         tifffile.imwrite(f"{name}.tif", slope, extratags=[(42112, "s", 0, metadata, True)])
     assert main(["fit", "y.tif", "x.tif", "--out", "out"]) == 2
     assert "scale of 0" in capsys.readouterr().err
+
+
+def test_a_frame_that_does_not_apply_is_named(capsys):
+    fit_line(np.cos, 0, 3, "--frame", 2)
+    assert "--frame was ignored" in capsys.readouterr().out

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 from sklearn_gradspline import block_jackknife
+from sklearn_gradspline._inputs.autocorrelation import inefficiency
 from sklearn_gradspline.exceptions import PoorFitWarning
 
 from ..helpers import points
@@ -15,6 +16,13 @@ def test_jackknife_with_blocks_of_one_is_the_textbook_error():
     result = block_jackknife([series], 40)
     np.testing.assert_allclose(result.sample_cov[0], np.cov(series.T) / 40)
     np.testing.assert_allclose(result.replicas[0, :, 0], series[1:].mean(axis=0))
+
+
+@pytest.mark.parametrize("memory", [0.0, 0.5, 0.95])
+def test_the_inefficiency_of_an_autoregressive_series(memory):
+    """Short memories are summed lag by lag, and long ones by a Fourier transform."""
+    series = lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=(100_000, 2)), axis=0)
+    np.testing.assert_allclose(inefficiency(series), (1 + memory) / (1 - memory), rtol=0.12)
 
 
 def test_jackknife_allows_for_autocorrelation():

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.special import erf
 from sklearn.utils import Bunch
 
@@ -505,3 +505,24 @@ def test_outliers_among_repeated_points_do_not_pass_for_a_step():
             observed(lambda X: np.sin(5 * X[..., 0]), x, noise, None)
         ).model.outliers_
         assert outliers[bad].mean() > 0.85
+
+
+def test_a_bad_point_on_a_rough_line_does_not_pass_for_a_kink():
+    """Each of these lines is first given a kink at its bad point, which costs it 0.02."""
+    x = np.linspace(0, 1, 32)[:, None]
+    for rng in map(np.random.default_rng, [8, 13, 53]):
+        k = rng.uniform(5, 30, 6)
+        amplitudes, phases = rng.normal(size=6) / np.sqrt(k), rng.uniform(0, 7, 6)
+        grads = rng.normal(np.cos(x * k + phases) @ amplitudes[:, None], 0.02)
+        grads[rng.integers(2, 30)] += rng.uniform(0.5, 2)
+        with warnings.catch_warnings(action="ignore", category=NoiseWarning):
+            model = GradientSplineRegressor().fit(x, grads, np.full(x.shape, 0.02**2))
+        assert np.std(model.predict(x) - np.sin(x * k + phases) @ (amplitudes / k)) < 0.012
+
+
+def test_shared_noise_without_errors_keeps_the_level_of_each_component():
+    rng, X = np.random.default_rng(0), np.indices((40, 40)).reshape(2, -1).T / 39
+    noise = gaussian_filter(rng.normal(size=(40, 40, 2)), [1, 1, 0]).reshape(-1, 2)
+    with pytest.warns(NoiseWarning, match="correlated"):
+        model = GradientSplineRegressor(solver="banded").fit(X, gradient(bowl, X) + noise * [1, 2])
+    assert model.noise_scale_[1] / model.noise_scale_[0] == pytest.approx(2, rel=0.2)

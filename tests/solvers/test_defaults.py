@@ -75,6 +75,15 @@ def test_fine_ripples_are_not_taken_for_noise():
     assert model.noise_scale_[0] == pytest.approx(0.2, rel=0.15)
 
 
+def test_a_ripple_with_three_points_to_a_wave_is_not_taken_for_noise():
+    """A flat surface would have an error of 0.7."""
+    rng, k = np.random.default_rng(0), np.array([80.0, 60.0])
+    X = rng.random((2600, 2))
+    grads = rng.normal(np.cos(X @ k)[:, None] * k, 5)
+    model = GradientSplineRegressor().fit(X, grads, np.full(X.shape, 25.0))
+    assert np.std(model.predict(X) - np.sin(X @ k)) < 0.2
+
+
 def test_points_on_a_logarithmic_grid():
     x = np.geomspace(1e-4, 1, 60)[:, None]
     model = GradientSplineRegressor().fit(

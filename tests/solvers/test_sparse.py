@@ -192,8 +192,8 @@ def test_a_sweep_and_a_transformer():
 def test_too_few_points_give_wide_errors_and_a_warning():
     """A flat surface would have an error of 1."""
     with pytest.warns(ResolutionWarning, match="too few"):
-        models = [regressor(12).fit(*draw(springs, 12, 4, 0.01, seed)) for seed in range(6)]
-    assert sum("too few" in str(model.warnings_) for model in models) >= 5
+        models = [regressor(12).fit(*draw(springs, 12, 4, 0.01, seed)) for seed in range(16)]
+    assert np.mean(["too few" in str(model.warnings_) for model in models]) >= 0.75
     error, coverage = np.mean([judge(model, springs) for model in models], axis=0)
     assert error < 0.8
     assert 0.85 < coverage < 0.99
@@ -325,6 +325,15 @@ def test_independent_noise_on_three_axes_is_not_called_correlated():
         return np.sin(U @ [7, 5, 6]) + np.exp(-12 * np.sum((U - 0.6) ** 2, axis=-1))
 
     assert not regressor(3).fit(*draw(ripple, 3, 40_000, 0.02)).findings_
+
+
+def test_a_parameter_of_one_rank_changes_only_the_terms_with_that_rank():
+    ranks, smooth = np.array(list(np.ndindex(5, 4))), Prior.first_guess(np.array([1.0, 3.0]))
+    rich = smooth.with_every_rank(np.array([3, 2]))
+    np.testing.assert_allclose(rich.log_variances(ranks), smooth.log_variances(ranks))
+    moved = rich.at(np.r_[smooth.theta, 0.0, 1.0, 10.0])
+    change = moved.log_variances(ranks) - smooth.log_variances(ranks)
+    np.testing.assert_allclose(change, (ranks[:, 0] == 3) + 10 * (ranks[:, 1] == 2), atol=1e-9)
 
 
 def test_repeated_runs_of_points_give_what_the_same_points_give_in_any_order(model):

@@ -43,7 +43,7 @@ from .node_counts import best_counts
 from .perturbation import one_by_one, with_moved_nodes
 from .problem import Problem, Solution, Tuning
 from .refinement import Step, first_space, fit_on_nodes, next_space, second_space
-from .tuning import precision_for, tune
+from .tuning import precision_for, restart_guess, tune
 
 # Cells are halved again only if the last halving lowered the criterion by more than this.
 _MIN_IMPROVEMENT = 1.0
@@ -309,7 +309,9 @@ class BandedFit(Fit):
 
     def _restarted(self, space: Space, obs: Observations) -> "BandedFit":
         """Tune afresh on a space, and refine it before its residuals can be taken for noise."""
-        fit = self._tuned(Problem(obs, space), None, thinnable=self.plan.automatic, growing=True)
+        problem = Problem(obs, space)
+        start = restart_guess(problem, self.plan.smoothing)
+        fit = self._tuned(problem, start, thinnable=self.plan.automatic, growing=True)
         while not fit.costly and (finer := fit.refined()):
             fit = finer
         return fit

@@ -59,6 +59,9 @@ _REPEAT_IF_AUTOMATIC = 3.0
 _SMOOTHED_PRECISION = 1e11
 # The same for a fit without a penalty.
 _UNSMOOTHED_PRECISION = 1e24
+# A restart on far finer nodes begins with this share of the first guess's roughness weights. That
+# guess smooths over about three cells, and would take the detail that is sought for noise again.
+_RESTART_SMOOTHING = 1e-3
 # The first estimate of a noise level assumes at least this many residual degrees of freedom.
 _MIN_DOF = 0.1
 
@@ -122,6 +125,13 @@ def first_guess(problem: Problem, smoothing: Array) -> Tuning:
     # Exact groups start at their upper limit, to which this huge scale is cut below.
     scales[[group.level == "exact" for group in groups]] = 1e200
     return guess(np.minimum(scales, scale_limits(problem.obs, scales, precision_for(smoothed))))
+
+
+def restart_guess(problem: Problem, smoothing: Array) -> Tuning:
+    """Return a starting tuning whose fit follows whatever detail the nodes can hold."""
+    guess = first_guess(problem, smoothing)
+    assert guess.roughness is not None
+    return replace(guess, roughness=[_RESTART_SMOOTHING * weights for weights in guess.roughness])
 
 
 def _descend(evidence: Evidence, free_scales: Mask, log_limits: Array) -> Iterate:
