@@ -84,7 +84,8 @@ class Domain:
             bound = squared_distances(X[sample][eligible[sample]]).min(initial=np.inf)
             reach = self.span[0] * (np.sqrt(bound) + ROUNDING)
             eligible = eligible & (X[:, 0] <= self.bounds[0, 0] + reach)
-        X = X[np.flatnonzero(eligible)]
+        # If no point is eligible, any will do, since the fit is about to be refused.
+        X = X[np.flatnonzero(eligible)] if eligible.any() else X
         distances = squared_distances(X)
         tied = X[distances <= distances.min() * (1 + ROUNDING)]
         return tied[np.lexsort(tied.T[::-1])[0]]
