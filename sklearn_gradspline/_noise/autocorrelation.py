@@ -23,6 +23,7 @@ from .._typing import Array
 from .dispersion import NOT_A_GRADIENT_ADVICE
 from .fluctuations import autocorrelated_proposals, autocorrelation_penalty
 from .leave_one_out import LeaveOneOut
+from .neighbourhood import local_variances
 from .spectrum import Spectrum, fit_spectrum, spectrum_in_bins
 from .term import NoiseTerm, Proposal, Solve
 
@@ -111,7 +112,7 @@ class Autocorrelation(NoiseTerm):
         if spectrum is None:
             return independent
         estimate = self.long_run_dispersions(loo) * spectrum.long_run_variance * change
-        if self.active and obs.main_group.level == "unknown":
+        if self.active and obs.main_group.level == "unknown" and obs.probes.n_slopes > 1:
             estimate[slopes] *= _relative_levels(loo)
         # Absolute errors are never narrowed, so their factor is at least 1.
         floors = obs.per_channel([group.absolute for group in obs.groups])
@@ -167,16 +168,15 @@ class Autocorrelation(NoiseTerm):
 
 
 def _relative_levels(loo: LeaveOneOut) -> Array:
-    """Return each slope component's typical squared standardised residual, over the mean of those.
+    """Return the variance of each slope component's standardised residuals, over their mean.
 
     Without stated errors each component has a noise level of its own, but the spectrum is common to
-    all. Their ratios must still follow the residuals, since at first they are mostly lack of fit.
+    all. Their ratios must still follow the residuals, since those on the first nodes may be mostly
+    lack of fit. Only the scatter between neighbours counts. Otherwise a component whose signal is
+    smoothed away would seem noisier, and would then be smoothed further.
     """
-    slopes = loo.obs.kinds[0]
-    squares = (loo.working_residuals**2 / (loo.variances + loo.prediction_variances))[slopes]
-    used = loo.known[slopes] & loo.sampled
-    levels = np.sum(squares * used, axis=1) / np.maximum(used.sum(axis=1), 1)
-    return np.where(levels > 0, levels / (levels.mean() + 1e-300), 1.0)
+    variances = local_variances(loo, loo.obs.kinds[0])
+    return np.where(variances > 0, variances / (variances.mean() + 1e-300), 1.0)
 
 
 def correlation_finding(lengths: Array) -> Finding:

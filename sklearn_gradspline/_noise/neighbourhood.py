@@ -7,7 +7,7 @@ the value, and `loo` holds the leave-one-out residuals.
 
 import numpy as np
 
-from .._inputs.neighbours import nearest
+from .._inputs.neighbours import nearest, pooling_weights
 from .._observations.observations import Observations
 from .._solvers.protocol import resolution
 from .._typing import Array, Index
@@ -19,6 +19,9 @@ from .leave_one_out import LeaveOneOut
 _NEIGHBOURS_PER_AXIS = 4
 # It is never compared with more neighbours than this.
 _MOST_NEIGHBOURS = 12
+# A local mean is taken over this many points for each axis, and two more. On a grid, those are the
+# point itself, its adjacent points, and one that gets no weight.
+_POOLED_PER_AXIS = 2
 # Large residuals count as a cluster if more than one neighbour in this many has one.
 _CLUSTER_ONE_IN = 3
 # A neighbour's slope is like a point's own if they differ by less than this share of the point's
@@ -82,6 +85,17 @@ def _count_alike(obs: Observations, rows: Index, near: Index, gaps: Array) -> In
     intermediate = ~alike & (gaps < 1)
     blocked = np.any(between & intermediate[:, None], axis=2)
     return np.count_nonzero(alike & ~blocked, axis=1)
+
+
+def local_variances(loo: LeaveOneOut, channels: slice) -> Array:
+    """Return the (channels,) mean squares of the standardised residuals about their local means."""
+    standardised = loo.working_residuals / np.sqrt(loo.variances + loo.prediction_variances)
+    residuals, known = standardised[channels, loo.sampled], loo.known[channels, loo.sampled]
+    U = loo.obs.U[:, loo.rows[loo.sampled]]
+    near, weights = pooling_weights(U, loo.obs.periodic, U, _POOLED_PER_AXIS * len(U) + 2, power=2)
+    weights = weights * known[:, near]
+    local_means = np.sum(weights * residuals[:, near], axis=2) / (weights.sum(axis=2) + 1e-300)
+    return np.sum(known * (residuals - local_means) ** 2, axis=1) / np.maximum(known.sum(axis=1), 1)
 
 
 def local_maxima(obs: Observations, rows: Index, sizes: Array) -> Index:

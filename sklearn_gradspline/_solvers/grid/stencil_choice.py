@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._spline.matrices import along_each
-from ..._typing import Array
+from ..._typing import Array, Mask
 from .curl import patch_of, robust_std
 from .image import Image
 from .stencils import BACKWARD, CENTRAL, DERIVATIVE, FORWARD, FRIED, Stencil
@@ -137,7 +137,7 @@ def _curl_images(patch: Image) -> Array:
     measured = patch.measured_along(0) & patch.measured_along(1)
     # The square's corners are at the offsets 1 and 2, and each side uses one more slope each way.
     needed = [(i, j) for i in range(_SPAN) for j in range(_SPAN) if {i, j} & {1, 2}]
-    valid = reduce(np.logical_and, (window(measured, *offset) for offset in needed))
+    valid: Mask = reduce(np.logical_and, (window(measured, *offset) for offset in needed))
     variances = sum(v / np.mean(v) for v in patch.variances[:2])
     mean_square = max(np.vdot(first, first), np.vdot(second, second)) / first.size or 1.0
     factors = valid * window(np.broadcast_to((mean_square * variances) ** -0.5, patch.shape), 1, 1)
