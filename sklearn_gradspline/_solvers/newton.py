@@ -100,6 +100,7 @@ def descend(
             radius = min(_GROW * radius, largest_step)
         if moved := fall > 0:
             best = trial
+        del trial  # A rejected one would otherwise stay in memory during the next evaluation.
     return best
 
 

@@ -76,14 +76,17 @@ def tune(problem: Problem, smoothing: Array, start: Tuning | None = None) -> Ite
     obs, start = problem.obs, start or first_guess(problem, smoothing)
     free = np.array([group.level != "stated" for group in obs.groups])
     tolerance = _REPEAT_IF_FIXED if np.any(smoothing > 0) else _REPEAT_IF_AUTOMATIC
-    for _ in range(_MOST_DESCENTS):
+    descents_left = _MOST_DESCENTS
+    while True:
         limits = scale_limits(obs, start.scales, precision_for(start.roughness is not None))
         start = replace(start, scales=np.where(free, np.minimum(start.scales, limits), limits))
         best = _descend(Evidence(problem, smoothing, start), free, np.log(limits))
         before, start = obs.axis_information(start.scales), best.solution.tuning
-        if np.abs(np.log(obs.axis_information(start.scales) / before)).max() < tolerance:
-            break
-    return best
+        change = np.abs(np.log(obs.axis_information(start.scales) / before)).max()
+        descents_left -= 1
+        if change < tolerance or not descents_left:
+            return best
+        del best  # Its factor would otherwise stay in memory throughout the next descent.
 
 
 def precision_for(smoothed: bool) -> float:
