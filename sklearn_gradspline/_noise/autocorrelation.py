@@ -112,7 +112,9 @@ class Autocorrelation(NoiseTerm):
         if spectrum is None:
             return independent
         estimate = self.long_run_dispersions(loo) * spectrum.long_run_variance * change
-        if self.active and obs.main_group.level == "unknown" and obs.probes.n_slopes > 1:
+        # With only the likelihood of the curl, the residuals' ratios just mirror the weights.
+        has_own_levels = obs.main_group.level == "unknown" and obs.probes.n_slopes > 1
+        if self.active and has_own_levels and fit.has_full_likelihood:
             estimate[slopes] *= _relative_levels(loo)
         # Absolute errors are never narrowed, so their factor is at least 1.
         floors = obs.per_channel([group.absolute for group in obs.groups])

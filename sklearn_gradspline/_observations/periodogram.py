@@ -27,6 +27,9 @@ from .observations import Observations
 _FEWEST_POINTS = 24
 # The lattice needs this many bins along two axes, or else `_FEWEST_POINTS` along one. A heuristic.
 _FEWEST_SIDE = 4
+# A lattice is thin if it has this many times as many bins along one axis as along any other. A
+# heuristic.
+_THIN_ASPECT = 8
 # About the most bins that the lattice has in all. It bounds the cost of the transform.
 _MOST_BINS = 2**16
 # With more points than bins, the distinct coordinates are counted among this many, to save time.
@@ -76,6 +79,9 @@ class Periodogram:
     #: The mean power over the variance of single residuals, or 1 if it is not significantly more.
     #: It shows noise that is shared within a bin, which raises the power at all wavenumbers alike.
     inflation_in_bins: float = 1.0
+    #: Whether the lattice is a thin strip. Few waves fit across it, so a gradient field that the
+    #: fit missed leaks into the transverse power, and passes for autocorrelated noise.
+    thin: bool = False
 
     def low_frequency_ratio(self) -> float:
         """Return a lower confidence bound on the ratio of low-frequency power to mean power.
@@ -148,7 +154,10 @@ def residual_periodogram(
     result = _average_in_bands(radius[1:], transverse[1:], longitudinal[1:], widths, D)
     stationarity = _stationarity(sample, inverse_errors)
     inflation = _inflation_in_bins(images, squares)
-    return result and replace(result, stationarity=stationarity, inflation_in_bins=inflation)
+    thin = bool(sides.max() > _THIN_ASPECT * np.sort(sides)[-2])
+    return result and replace(
+        result, stationarity=stationarity, inflation_in_bins=inflation, thin=thin
+    )
 
 
 def _inflation_in_bins(sums: Array, squares: Array) -> float:

@@ -160,3 +160,25 @@ def test_a_kink_on_the_boundary_of_a_periodic_axis_keeps_its_precision(seed):
     model.fit(x[:, None], slopes, 0.1**2, values=values, value_var=0.01**2)
     assert model.chi2_ / model.dof_ == pytest.approx(1, abs=0.3)
     assert np.abs(model.predict(x[:, None]) - height).max() < 0.015
+
+
+def test_a_rough_strip_is_not_taken_for_shared_noise():
+    """Its curl cannot tell what coarse nodes miss from noise. A trend alone is off by 0.04."""
+    X = np.indices((3, 200)).reshape(2, -1).T / 200
+    for rng in map(np.random.default_rng, range(4, 8)):
+        k = rng.normal(size=(2, 30)) * np.geomspace(10, 60, 30)
+        phases = X @ k + rng.uniform(0, 7, 30)
+        amplitudes = 1 / np.linalg.norm(k, axis=0) / 4
+        grads = rng.normal(np.cos(phases) @ (amplitudes * k).T, 0.05)
+        model = GradientSplineRegressor().fit(X, grads, np.full(X.shape, 0.05**2))
+        assert np.std(model.predict(X) - np.sin(phases) @ amplitudes) < 0.004
+
+
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.NoiseWarning")
+def test_a_sharp_step_on_a_grid_does_not_put_all_weight_on_one_component():
+    X = np.indices((80, 80)).reshape(2, -1).T / 79
+    way = np.array([-0.17, 1.0])
+    across = (X @ way - 0.43) / 0.045
+    grads = 3 * way / np.cosh(across)[:, None] ** 2 + np.cos(X.sum(axis=1))[:, None]
+    truth = 3 * 0.045 * np.tanh(across) + np.sin(X.sum(axis=1))
+    assert np.std(GradientSplineRegressor().fit(X, grads).predict(X) - truth) < 1e-4

@@ -287,12 +287,12 @@ class BandedFit(Fit):
     def _may_lack_detail(self) -> bool:
         """Whether the residuals show structure, or are far larger than absolute errors allow.
 
-        Autocorrelated residuals that gather in one place count as structure. On a thin domain, a
-        feature that the fit has missed also leaks into the curl, and so passes for noise.
+        Autocorrelated residuals may be structure too, if they gather in one place or if the domain
+        is too thin for their curl to tell.
         """
         if (periodogram := self.periodogram) is not None:
-            localised = self.obs.autocorrelated and periodogram.stationarity < _LEAST_STATIONARITY
-            if periodogram.structured or localised:
+            ambiguous = periodogram.thin or periodogram.stationarity < _LEAST_STATIONARITY
+            if periodogram.structured or (self.obs.autocorrelated and ambiguous):
                 return True
         far_wider = self.obs.main_group.absolute and self.dispersions[0] > _SUSPECT_DISPERSION
         return bool(far_wider and not self.costly)

@@ -7,6 +7,7 @@ wavelengths of a rough surface.
 """
 
 from functools import lru_cache, reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,6 +52,13 @@ _BLUR_REACH = 6.0
 _SPAN = len(DERIVATIVE.kernel)
 
 
+class _Variances(NamedTuple):
+    """Two estimates of one variance."""
+
+    robust: float  #: From the median of the squares.
+    mean: float  #: From their mean.
+
+
 def choose_stencil(image: Image) -> Stencil:
     """Return the stencil that leaves clearly the least curl.
 
@@ -71,13 +79,14 @@ def choose_stencil(image: Image) -> Stencil:
         blurred = images[:-2, (images[-2] > _MIN_COVERAGE) & (images[-1] > _MIN_CURVED_SHARE)]
         n_squares = blurred.shape[1] * _STRIDE ** (2 * n_blurs)
         margin = _SAMPLING_MARGIN * blur / np.sqrt(n_squares + 1)
-        best, best_variance = default, _curl_variance(blurred, default, blur)
+        best, least = default, _curl_variances(blurred, default, blur)
         for candidate in (each for each in [DERIVATIVE, *candidates] if each != default):
-            variance = _curl_variance(blurred, candidate, blur)
+            own = _curl_variances(blurred, candidate, blur)
             # To overrule the padding, derivatives need as much evidence as forward differences.
             share = _MAX_VARIANCE_SHARE.get(candidate, _MAX_VARIANCE_SHARE[FORWARD])
-            if variance < (share - margin) * best_variance:
-                best, best_variance = candidate, variance
+            # The median alone is erratic if about half of the squares have no curl at all.
+            if own.robust < (share - margin) * least.robust and own.mean < least.mean:
+                best, least = candidate, own
         if best != default:
             return best
     return default
@@ -169,11 +178,13 @@ def _blurring(count: int, blur: float) -> Array:
     return (weights / (np.sqrt(2 * np.pi) * blur)).astype(np.float32)
 
 
-def _curl_variance(blurred: Array, stencil: Stencil, blur: float) -> float:
+def _curl_variances(blurred: Array, stencil: Stencil, blur: float) -> _Variances:
     """Return the variance of the blurred curl under a stencil, relative to that of white noise.
 
     `blurred` holds the (_SPAN, squares) blurred terms of the curl.
     """
     lags = np.subtract.outer(np.arange(_SPAN), np.arange(_SPAN))
     of_noise = float(stencil.kernel @ np.exp(-((lags / (2 * blur)) ** 2)) @ stencil.kernel)
-    return robust_std(stencil.kernel @ blurred) ** 2 / of_noise + (_ROUNDING / blur**2) ** 2
+    curl, of_rounding = stencil.kernel @ blurred, (_ROUNDING / blur**2) ** 2
+    robust, mean = robust_std(curl) ** 2, float(curl @ curl) / max(len(curl), 1)
+    return _Variances(robust / of_noise + of_rounding, mean / of_noise + of_rounding)
