@@ -405,6 +405,19 @@ def test_a_slanted_step_on_a_strip_too_short_for_the_grid_solver(tilt):
     assert not model.noise_correlation_.any()
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.NoiseWarning")
+@pytest.mark.parametrize("side", [34, 38, 46])
+def test_an_exact_square_bump_has_no_curl_but_at_its_rim(side):
+    X = (np.indices((side, side)).reshape(2, -1).T + 0.5) / side - 0.5
+
+    def bump(X):
+        return np.prod(np.cos(np.pi / 2 * np.clip(X / 0.25, -1, 1)) ** 2, axis=1)
+
+    grads = np.transpose([(bump(X + h) - bump(X - h)) / 2e-7 for h in 1e-7 * np.eye(2)])
+    model = GradientSplineRegressor(solver="grid").fit(X, grads)
+    assert np.std(model.predict(X) - bump(X)) < 5e-3
+
+
 @pytest.mark.parametrize("side", [40, 60, 90])
 @pytest.mark.parametrize("radius", [0.25, 0.3, 0.35, 0.4])
 def test_an_exact_bump_on_flat_ground_is_read_as_derivatives(side, radius):

@@ -7,7 +7,6 @@ wavelengths of a rough surface.
 """
 
 from functools import lru_cache, reduce
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,13 +51,6 @@ _BLUR_REACH = 6.0
 _SPAN = len(DERIVATIVE.kernel)
 
 
-class _Variances(NamedTuple):
-    """Two estimates of one variance."""
-
-    robust: float  #: From the median of the squares.
-    mean: float  #: From their mean.
-
-
 def choose_stencil(image: Image) -> Stencil:
     """Return the stencil that leaves clearly the least curl.
 
@@ -84,8 +76,7 @@ def choose_stencil(image: Image) -> Stencil:
             own = _curl_variances(blurred, candidate, blur)
             # To overrule the padding, derivatives need as much evidence as forward differences.
             share = _MAX_VARIANCE_SHARE.get(candidate, _MAX_VARIANCE_SHARE[FORWARD])
-            # The median alone is erratic if about half of the squares have no curl at all.
-            if own.robust < (share - margin) * least.robust and own.mean < least.mean:
+            if np.all(own < least * [share - margin, 1.0]):
                 best, least = candidate, own
         if best != default:
             return best
@@ -164,7 +155,8 @@ def _curl_images(patch: Image) -> Array:
     valid &= sizes <= _OUTLIER_THRESHOLD * robust_std(sizes)
     # At a sharp rim no stencil is right, and the shortest would win. So those squares go too.
     bends = np.abs(terms[0] - terms[1] - terms[2] + terms[3])
-    valid &= bends <= _RIM_THRESHOLD * robust_std(bends[curved]) + _ROUNDING
+    # The floor makes bends that round to zero count, which `robust_std` would otherwise skip.
+    valid &= bends <= _RIM_THRESHOLD * robust_std(bends[curved] + _ROUNDING)
     terms *= valid
     images[-2], images[-1] = valid, valid & curved
     return images
@@ -178,13 +170,15 @@ def _blurring(count: int, blur: float) -> Array:
     return (weights / (np.sqrt(2 * np.pi) * blur)).astype(np.float32)
 
 
-def _curl_variances(blurred: Array, stencil: Stencil, blur: float) -> _Variances:
-    """Return the variance of the blurred curl under a stencil, relative to that of white noise.
+def _curl_variances(blurred: Array, stencil: Stencil, blur: float) -> Array:
+    """Return two estimates of the blurred curl's variance, relative to that of white noise.
 
-    `blurred` holds the (_SPAN, squares) blurred terms of the curl.
+    `blurred` holds the (_SPAN, squares) blurred terms of the curl. The first estimate is from the
+    median square, which is erratic if about half of the squares have no curl at all. The second is
+    the mean square, which a few sharp features can rule. A stencil must win by both.
     """
     lags = np.subtract.outer(np.arange(_SPAN), np.arange(_SPAN))
     of_noise = float(stencil.kernel @ np.exp(-((lags / (2 * blur)) ** 2)) @ stencil.kernel)
-    curl, of_rounding = stencil.kernel @ blurred, (_ROUNDING / blur**2) ** 2
-    robust, mean = robust_std(curl) ** 2, float(curl @ curl) / max(len(curl), 1)
-    return _Variances(robust / of_noise + of_rounding, mean / of_noise + of_rounding)
+    curl = stencil.kernel @ blurred
+    variances = np.array([robust_std(curl) ** 2, curl @ curl / max(len(curl), 1)])
+    return variances / of_noise + (_ROUNDING / blur**2) ** 2
