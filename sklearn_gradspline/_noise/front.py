@@ -33,6 +33,8 @@ _CRITICAL_Z = 3.0
 _LEAST_STATISTIC = 0.2
 # A peak in 1-D data has at least this many points.
 _SHORTEST_RUN = 3
+# Besides a gross error, it has at least this many. Five random sizes form a peak one time in nine.
+_SHORTEST_SPOILT_RUN = 5
 # One side of a step has at least this many. A single point may match that side by chance.
 _SHORTEST_STEP = 2
 # Their slopes differ by less than this share of their mean residual, as gross errors seldom do.
@@ -96,9 +98,14 @@ def _front_on_line(loo: LeaveOneOut, places: Index) -> Index:
         # The two peaks of a very narrow well rise and fall only when they are taken together.
         like_a_well = len(lobes) == 2 and min(map(len, lobes)) > 1
         parts = [*lobes, run] if like_a_well else lobes
-        has_peak = by_chance < _RUNS_BY_CHANCE and any(_is_peak(residuals[part]) for part in parts)
+        is_rare = by_chance < _RUNS_BY_CHANCE
+        has_peak = is_rare and any(_is_peak(residuals[part]) for part in parts)
         if has_peak or _is_side_of_step(slopes, ranks[run], residuals[run]):
             return places[run]
+        # A gross error may fall on a peak, and spoil its shape.
+        rest = np.delete(run, np.abs(residuals[run]).argmax())
+        if is_rare and len(rest) >= _SHORTEST_SPOILT_RUN and _is_peak(residuals[rest]):
+            return places[rest]
     return places[:0]
 
 

@@ -526,3 +526,16 @@ def test_shared_noise_without_errors_keeps_the_level_of_each_component():
     with pytest.warns(NoiseWarning, match="correlated"):
         model = GradientSplineRegressor(solver="banded").fit(X, gradient(bowl, X) + noise * [1, 2])
     assert model.noise_scale_[1] / model.noise_scale_[0] == pytest.approx(2, rel=0.2)
+
+
+def test_a_narrow_peak_with_a_gross_error_on_it_stays():
+    def step(X):
+        return 0.02 * np.tanh((X[..., 0] - 0.505) / 0.0065) + np.sin(6 * X[..., 0]) / 8
+
+    x, errors = even(350), []
+    for seed in range(14):
+        rng = np.random.default_rng(seed)
+        noise = rng.normal(0, 0.07, x.shape)
+        noise[[45, 173 + seed % 7, 284, 314]] += rng.uniform(3, 10, (4, 1))
+        errors.append(attempt(observed(step, x, noise, 0.07**2)).rms)
+    assert max(errors) < 0.012  # Without the peak it is 0.02.
