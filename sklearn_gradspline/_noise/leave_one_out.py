@@ -113,4 +113,5 @@ def _large_residuals(fit: Fit, obs: Observations, sample: Index) -> Mask:
             typical = squares[sample][weights[sample] > 0]
             robust_scale = np.median(typical) / MEDIAN_CHI2 if len(typical) else 0.0
             marked |= squares > _LARGE_CHI2 * max(robust_scale, 1 / scale)
+            del squares  # It would stay in memory beside the next channel's.
     return marked
