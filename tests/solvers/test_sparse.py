@@ -18,7 +18,8 @@ from sklearn_gradspline import (
 from sklearn_gradspline._inputs.domain import Domain
 from sklearn_gradspline._inputs.measurements import check_measurements
 from sklearn_gradspline._observations.observations import observe
-from sklearn_gradspline._solvers.sparse import design, evidence, moments, normals
+from sklearn_gradspline._solvers.plan import Plan
+from sklearn_gradspline._solvers.sparse import design, evidence, growth, moments, normals
 from sklearn_gradspline._solvers.sparse.prior import Prior
 from sklearn_gradspline._solvers.sparse.ridges import ridge
 from sklearn_gradspline._spline.axis import Axis
@@ -107,6 +108,7 @@ def test_against_a_dense_twin(kind, dual, monkeypatch):
         (few_matter, 20, 60, 0.05, 0.03),
         (springs, 10, 80, 0.01, 0.015),
         (oblique, 20, 60, 0.05, 0.06),
+        (oblique, 30, 50, 0.05, 0.04),
     ],
 )
 def test_accuracy_and_coverage(function, D, n, noise, target):
@@ -115,6 +117,18 @@ def test_accuracy_and_coverage(function, D, n, noise, target):
     assert fits[0].solver_ == "sparse"
     assert error < target
     assert coverage > 0.86
+
+
+@pytest.mark.parametrize(("bump", "keeps_ridges"), [(0.0, True), (1.0, False)])
+def test_many_points_in_few_axes_keep_ridges_only_if_few_terms_then_suffice(bump, keeps_ridges):
+    def surface(U):
+        return np.sin(U @ [6, 2, 3, 5]) + bump * np.exp(-np.sum((U - 0.45) ** 2, axis=-1) / 0.09)
+
+    X, grads, variances = draw(surface, 4, 3000, 0.03, seed=3)
+    domain = Domain(np.tile([0.0, 1.0], (4, 1)), np.zeros(4, bool))
+    obs = observe(check_measurements(X, grads, variances), domain)
+    plan = Plan([None] * 4, ["uniform"] * 4, [AxisKind(3, "free")] * 4, np.full(4, np.nan), [0] * 4)
+    assert (len(growth.first_stage(obs, plan).best.space.bases) > 4) == keeps_ridges
 
 
 def test_derivatives_integrals_and_draws_agree(ridged):

@@ -58,8 +58,6 @@ _LEAST_FALL_PER_EDF = 0.1
 # If a fit has too few terms and its next stage is not cheap, growth stops once a stage lowers the
 # criterion by less than this for each observation. A heuristic.
 _LEAST_FALL_PER_OBSERVATION = 0.12
-# A fit with more edf than this for each term has too few terms. A heuristic.
-_SATURATED = 0.8
 # If the data remove less than this share of a term's prior variance, its place counts as free for
 # another term. A heuristic.
 _REPLACEABLE = 0.02
@@ -195,8 +193,8 @@ class SparseFit(Fit):
 
     @property
     def resolved(self) -> bool:
-        """False if the data determine nearly every term, which suggests that more are needed."""
-        return self.edf < _SATURATED * self.space.size
+        """Whether the terms seem to be enough."""
+        return not self.stage.saturated
 
     @cached_property
     def coef(self) -> Array:

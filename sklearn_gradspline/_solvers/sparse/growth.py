@@ -31,7 +31,7 @@ from .design import information_by_coordinate
 from .evidence import MOST_SQUARED_SNR, Evidence, Iterate, works_among_observations
 from .normals import pairs_per_point
 from .prior import Prior, ranks_of
-from .ridges import RidgeUpdate, leading_directions, ridge
+from .ridges import RidgeUpdate, leading_directions, ridge, smoothest_ridge_terms
 from .screening import Screening, screen
 
 # The pilot uses a sample of about this many observations. A cost trade-off.
@@ -90,6 +90,9 @@ _MOST_STEPS = 12
 # trade-off.
 _ONE_THREAD_WORK = 2e8
 
+# A fit with more edf than this for each term has too few terms. A heuristic.
+_SATURATED = 0.8
+
 # The pilot spends this many stages on updating the ridges' directions. A cost trade-off.
 _RIDGE_STAGES = 2
 # It spends this many on large data, where each later stage costs far more. A cost trade-off.
@@ -144,6 +147,11 @@ class Stage:
         """The criterion, plus the complexity penalty for the ridges' directions."""
         return self.best.criterion + (self.ridge_update.penalty if self.ridge_update else 0.0)
 
+    @property
+    def saturated(self) -> bool:
+        """Whether the data determine nearly every term, which suggests that more are needed."""
+        return bool(self.best.solved.edf.sum() >= _SATURATED * self.best.space.size)
+
     @cached_property
     def screening(self) -> Screening:
         """The terms that the data show to be larger than the prior expects."""
@@ -162,7 +170,7 @@ def first_stage(obs: Observations, plan: Plan) -> Stage:
     stage = _stage(sample, bases, prior, first_scales(obs), _PILOT_TERMS[0], no_terms)
     for size in _PILOT_TERMS[1:]:
         stage = grown(stage, sample, plan, size, stage.best.scales)
-    return _with_ridges(stage, plan, obs.U)
+    return _with_ridges(stage, plan, obs)
 
 
 def first_scales(obs: Observations) -> Array:
@@ -184,17 +192,17 @@ def _nodes(cells: int) -> Array:
     return (even + np.sin(np.pi * even / 2) ** 2) / 2
 
 
-def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
+def _with_ridges(without: Stage, plan: Plan, obs: Observations) -> Stage:
     """Return a stage with ridge coordinates if its criterion is lower, and otherwise `without`.
 
-    `U` holds all (D, n) points, which the ridges' nodes must cover, and not only the sample.
+    `obs` holds all points, which the ridges' nodes must cover, and not only the sample.
     """
     plain = without.best
-    much_data = U.shape[1] > _MUCH_DATA * plain.obs.U.shape[1]
+    much_data = obs.U.shape[1] > _MUCH_DATA * plain.obs.U.shape[1]
     directions = leading_directions(plain, much_data)
     if not len(directions):
         return without
-    ridges = [ridge(direction, _nodes(_FIRST_CELLS), U) for direction in directions]
+    ridges = [ridge(direction, _nodes(_FIRST_CELLS), obs.U) for direction in directions]
     # Each ridge starts with the parameters of the axis whose quadratic mode has the most prior
     # variance. Its log variance is raised by 1 for each rank, so that it explains what it can in
     # place of the axes.
@@ -204,7 +212,11 @@ def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
     prior = plain.prior.with_bases(np.tile(of_ridge, (len(ridges), 1)))
     # At most a quarter of the terms are carried over, which leaves room for those of the ridges.
     size = _PILOT_TERMS[-1]
-    retained = retained_terms(plain)[: size // 4]
+    retained = np.pad(retained_terms(plain)[: size // 4], ((0, 0), (0, len(ridges))))
+    if not much_data:
+        # A prior that was tuned without ridges may rank all their terms too low to be chosen. A few
+        # stages on little data do not correct that, so the smoothest terms enter whatever it says.
+        retained = np.vstack([retained, smoothest_ridge_terms(len(obs.U), len(ridges))])
     stage = _stage(plain.obs, plain.space.bases + ridges, prior, plain.scales, size, retained)
     for _ in range(_RIDGE_STAGES_IN_MUCH_DATA if much_data else _RIDGE_STAGES):
         update = stage.ridge_update
@@ -212,6 +224,9 @@ def _with_ridges(without: Stage, plan: Plan, U: Array) -> Stage:
         if predicted > plain.criterion + _MOST_RIDGE_DEFICIT * plain.obs.count:
             return without
         stage = grown(stage, plain.obs, plan, size, stage.best.scales)
+    if stage.saturated and _suits_moments(obs, plain.space.bases):
+        # Many more terms are needed even with ridges, and only moments make so many affordable.
+        return without
     return stage if stage.criterion < plain.criterion else without
 
 
@@ -273,8 +288,6 @@ def _stage(
 ) -> Stage:
     """Fit the `retained` terms and the best further ones, up to about `size` in all."""
     fewest = _TERMS_PER_AXIS * len(bases)
-    # Terms from before any ridges were added take the constant mode of those.
-    retained = np.pad(retained, ((0, 0), (0, len(bases) - retained.shape[1])))
     terms, ratios = candidates(obs, bases, prior, scales, retained, max(size, fewest))
     # A small fit may take missing terms for noise, and so underrate the ratios. It is therefore
     # filled up to a minimum size whatever they are.

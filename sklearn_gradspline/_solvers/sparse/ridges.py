@@ -9,6 +9,7 @@ improved by Gauss-Newton steps.
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..._spline.functionals import orders_along
 from ..._spline.kind import AxisKind
 from ..._spline.modes import Modes
 from ..._spline.sparse_space import SparseSpace
-from ..._typing import Array
+from ..._typing import Array, Index
 from ..uncertainty import LowRank
 from .design import mix_of, project
 from .evidence import Iterate
@@ -38,6 +39,10 @@ _ALIGNED = 0.999
 # A ridge's nodes cover this many standard deviations of its coordinate on each side, for points
 # that are uniform in the box. Chosen by judgement.
 _COVERED_STDS = 3.5
+# The first fit with ridges holds their products up to this total degree. A heuristic.
+_FIRST_DEGREE = 8
+# It holds at most this many of them, which is all those of two ridges. A cost trade-off.
+_FIRST_TERMS = 44
 # One step rotates a direction by at most about this many radians. A heuristic.
 _LARGEST_ANGLE = 0.25
 # With more observations than this, the directions are not updated. A cost trade-off.
@@ -89,6 +94,13 @@ def ridge(direction: Array, nodes: Array, U: Array) -> Modes:
     half_range = min(to_furthest_corner, max(_COVERED_STDS / np.sqrt(12), to_furthest_point))
     scaled = direction / (2 * half_range)
     return Modes.of(Axis(nodes, AxisKind(3, "free")), scaled, (1 - scaled.sum()) / 2)
+
+
+def smoothest_ridge_terms(D: int, r: int) -> Index:
+    """Return the (k, D + r) terms of lowest degree that involve r ridges and none of D axes."""
+    degrees = np.array(sorted(product(range(_FIRST_DEGREE + 1), repeat=r), key=sum), np.int16)
+    degrees = degrees[1 : 1 + _FIRST_TERMS]  # The first one is the constant.
+    return np.pad(degrees[degrees.sum(axis=1) <= _FIRST_DEGREE], ((0, 0), (D, 0)))
 
 
 @dataclass(frozen=True, eq=False)
