@@ -10,6 +10,8 @@ _ANGLES |= dict.fromkeys(["deg", "degree", "degrees", "°"], np.pi / 180)
 # The size of each unit of length in metres.
 _LENGTHS = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "µm": 1e-6, "nm": 1e-9, "pm": 1e-12}
 _LENGTHS |= dict.fromkeys(["å", "a", "ang", "angstrom"], 1e-10) | {"bohr": 5.29177210903e-11}
+# These stand for the unit of a pure number.
+_NO_DIMENSION = ("-", "1")
 # A pattern for the units that are recognised but never converted.
 _OTHERS = (
     r"k?j|k?cal|mol|kt|[kmg]?ev|hartree|[pnk]?n|[fpnm]?s|k|[kmg]?pa|bar|"
@@ -81,4 +83,6 @@ def surface_unit(gradient: str, coordinate: str) -> str:
         return numerator
     if coordinate and gradient.endswith(f"/{coordinate}"):
         return gradient.removesuffix(f"/{coordinate}")
-    return f"{gradient}·{coordinate}" if gradient and coordinate else ""
+    if not (gradient and coordinate):
+        return ""
+    return "·".join(unit for unit in (gradient, coordinate) if unit not in _NO_DIMENSION)

@@ -12,6 +12,7 @@ import pytest
 
 from sklearn_gradspline.exceptions import InputWarning, PoorFitWarning, TooLargeError
 from sklearn_gradspline.io import _text, read_table
+from sklearn_gradspline.io._units import surface_unit
 
 CLEAN = """x,µ,dS/dx,dS/dµ,err_x,err_µ
 0.5,1.25,-3.5,4.0,0.1,0.2
@@ -300,3 +301,11 @@ def test_a_damaged_first_row_beside_text_is_no_header(tmp_path):
     rows = table("run,x,dF/dx,err,note", "abcdefg", ["about 1", *X[1:]], X, X, "abcdefg")
     with pytest.raises(ValueError, match="line 2: column 'x' holds 'about 1'"):
         read(tmp_path, rows)
+
+
+@pytest.mark.parametrize(
+    ("gradient", "coordinate", "expected"),
+    [("pN", "nm", "pN·nm"), ("kT", "-", "kT"), ("-", "-", "")],
+)
+def test_a_pure_number_adds_nothing_to_the_unit_of_the_surface(gradient, coordinate, expected):
+    assert surface_unit(gradient, coordinate) == expected
