@@ -46,7 +46,8 @@ def in_order(n: int, most: int) -> Index:
 def sample_by_place(U: Array, count: int) -> Mask:
     """Mark about `count` of the (D, n) points in the unit box."""
     hashes = np.random.default_rng(0).uniform(*_HASH_FACTORS, len(U)) @ U
-    hashes -= hashes.astype(np.int32)  # This takes half the memory of `np.floor`.
+    # No hash is negative, so the cast rounds down, in half the memory that `np.floor` takes.
+    hashes -= hashes.astype(np.int32)
     share = count / len(hashes)
     picked = hashes < share
     if count / 2 < np.count_nonzero(picked) < 2 * count:

@@ -15,10 +15,10 @@ _NO_DIMENSION = ("-", "1")
 # A pattern for the units that are recognised but never converted.
 _OTHERS = (
     r"k?j|k?cal|mol|kt|[kmg]?ev|hartree|[pnk]?n|[fpnm]?s|k|[kmg]?pa|bar|"
-    r"a\.?u\.?|arb|px|pixels?|%|1|-"
+    r"a\.?u\.?|arb|px|pixels?|%"
 )
 # Matches any single unit.
-_UNIT = re.compile("|".join([*_ANGLES, *_LENGTHS, _OTHERS]))
+_UNIT = re.compile("|".join([*_ANGLES, *_LENGTHS, _OTHERS, *_NO_DIMENSION]))
 
 
 def unit_in(name: str) -> str:

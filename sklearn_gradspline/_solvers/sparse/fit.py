@@ -193,7 +193,7 @@ class SparseFit(Fit):
 
     @property
     def resolved(self) -> bool:
-        """Whether the terms seem to be enough."""
+        """False if the data determine nearly every term, so that more may be needed."""
         return not self.stage.saturated
 
     @cached_property

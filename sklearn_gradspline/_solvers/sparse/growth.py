@@ -90,7 +90,8 @@ _MOST_STEPS = 12
 # trade-off.
 _ONE_THREAD_WORK = 2e8
 
-# A fit with more edf than this for each term has too few terms. A heuristic.
+# A fit with more effective degrees of freedom than this for each term has too few terms. A
+# heuristic.
 _SATURATED = 0.8
 
 # The pilot spends this many stages on updating the ridges' directions. A cost trade-off.
@@ -193,7 +194,7 @@ def _nodes(cells: int) -> Array:
 
 
 def _with_ridges(without: Stage, plan: Plan, obs: Observations) -> Stage:
-    """Return a stage with ridge coordinates if its criterion is lower, and otherwise `without`.
+    """Return a stage with ridge coordinates if they serve better, and otherwise `without`.
 
     `obs` holds all points, which the ridges' nodes must cover, and not only the sample.
     """
@@ -214,8 +215,8 @@ def _with_ridges(without: Stage, plan: Plan, obs: Observations) -> Stage:
     size = _PILOT_TERMS[-1]
     retained = np.pad(retained_terms(plain)[: size // 4], ((0, 0), (0, len(ridges))))
     if not much_data:
-        # A prior that was tuned without ridges may rank all their terms too low to be chosen. A few
-        # stages on little data do not correct that, so the smoothest terms enter whatever it says.
+        # A prior that was tuned without ridges may give their terms so little variance that none is
+        # chosen. Small data get too few stages to correct that, so the smoothest are forced in.
         retained = np.vstack([retained, smoothest_ridge_terms(len(obs.U), len(ridges))])
     stage = _stage(plain.obs, plain.space.bases + ridges, prior, plain.scales, size, retained)
     for _ in range(_RIDGE_STAGES_IN_MUCH_DATA if much_data else _RIDGE_STAGES):
@@ -225,7 +226,8 @@ def _with_ridges(without: Stage, plan: Plan, obs: Observations) -> Stage:
             return without
         stage = grown(stage, plain.obs, plan, size, stage.best.scales)
     if stage.saturated and _suits_moments(obs, plain.space.bases):
-        # Many more terms are needed even with ridges, and only moments make so many affordable.
+        # Many more terms are needed even with ridges. Those are affordable only if the normal
+        # equations are summed from polynomial moments (see `moments.py`), which ridges rule out.
         return without
     return stage if stage.criterion < plain.criterion else without
 

@@ -39,9 +39,10 @@ _ALIGNED = 0.999
 # A ridge's nodes cover this many standard deviations of its coordinate on each side, for points
 # that are uniform in the box. Chosen by judgement.
 _COVERED_STDS = 3.5
-# The first fit with ridges holds their products up to this total degree. A heuristic.
+# On small data, the first fit with ridges holds the products of their modes up to this total
+# degree. A heuristic.
 _FIRST_DEGREE = 8
-# It holds at most this many of them, which is all those of two ridges. A cost trade-off.
+# It holds at most this many such products, which is all that two ridges have. A cost trade-off.
 _FIRST_TERMS = 44
 # One step rotates a direction by at most about this many radians. A heuristic.
 _LARGEST_ANGLE = 0.25
