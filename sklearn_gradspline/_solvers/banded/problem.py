@@ -20,6 +20,7 @@ from ..._spline.penalty import Penalty, axis_penalty
 from ..._spline.space import Space
 from ..._typing import Array
 from ...exceptions import UndeterminedFitError
+from ..conjugate_gradients import conjugate_gradients
 from .assembly import Normal, normals, weighted_sum
 from .cholesky import Cholesky
 
@@ -38,8 +39,12 @@ _LEAST_PRIOR = 1e-18
 # marks the last attempt.
 _JITTERS = (1e-14, 1e-12, None)
 # If a squared pivot is below this share of its diagonal entry, the solution has lost digits, and
-# gets a step of iterative refinement.
+# is corrected by iteration.
 _SMALL_PIVOT = 1e-4
+# One correction is enough if it is below this share of the coefficients' range.
+_SMALL_CORRECTION = 1e-5
+# Otherwise conjugate gradients shrink the residual by this factor, in at most this many steps.
+_RESIDUAL_REDUCTION, _MOST_CORRECTIONS = 1e-3, 10
 # χ² from the normal equations is a difference of large numbers. It is computed from the residuals
 # instead if Σ τ yᵀ W y exceeds this.
 _HUGE_SQUARES = 1e10
@@ -124,9 +129,31 @@ class Solution:
                 self.precision.flat[entries] += jitter * diagonal
         self.coef = self.factor.solve(rhs)
         if self.penalty is not None and self.factor.least_pivot(diagonal) < _SMALL_PIVOT:
-            # One step of iterative refinement recovers the digits lost in the stencil of P.
-            product = space.multiply(gram, self.coef) + self.penalty.at(self.coef).product()
-            self.coef += self.factor.solve(rhs - product)
+            self.coef += self._correction(gram, rhs, self.penalty)
+
+    def _correction(self, gram: Array, rhs: Array, penalty: Penalty) -> Array:
+        """Return the change of `coef` that recovers the digits lost in the stencil of P.
+
+        One step of iterative refinement usually does. But where the weights of P span many decades,
+        as beside a kink in exact data, rounding can outweigh all that ties one part of the surface
+        to the rest. The factor of H is then no more than a preconditioner.
+        """
+
+        def multiply(coef: Array) -> Array:
+            return self.space.multiply(gram, coef) + penalty.at(coef).product()
+
+        residual = rhs - multiply(self.coef)
+        step = self.factor.solve(residual)
+        if np.ptp(step) <= _SMALL_CORRECTION * np.ptp(self.coef):
+            return step
+        steps, _ = conjugate_gradients(
+            lambda column: multiply(column[:, 0])[:, None],
+            residual[:, None],
+            self.factor.solve,
+            _MOST_CORRECTIONS,
+            _RESIDUAL_REDUCTION,
+        )
+        return steps[:, 0]
 
     @property
     def log_det(self) -> float:
