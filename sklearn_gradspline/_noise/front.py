@@ -53,7 +53,10 @@ def on_a_front(loo: LeaveOneOut, places: Index) -> Index:
         return _front_on_line(loo, places)
     if loo.obs.probes.directions is not None or len(places) < _FEWEST_OUTLIERS:
         return places[:0]
-    places = places[np.argsort(-np.linalg.norm(loo.residuals[:D, places], axis=0))]
+    # The residuals are ranked in units of their stated errors. Otherwise the largest gross errors
+    # would gather wherever those errors are large, which may well be along a line.
+    chi2 = loo.residuals[:D, places] ** 2 * loo.obs.precisions(loo.rows[places])[:D]
+    places = places[np.argsort(-chi2.sum(axis=0))]
     for count in sorted({min(count, len(places)) for count in _SUBSET_SIZES}, reverse=True):
         if len(front := _test_for_front(loo, places[:count])):
             return front

@@ -28,8 +28,8 @@ _SAMPLE_PIXELS = 2500
 _LARGE_CHI2 = 12.0
 #: The median of χ² with one degree of freedom.
 MEDIAN_CHI2 = 0.455
-# Leverages are capped at this, since a smaller 1 - h would be lost in rounding.
-_MOST_LEVERAGE = 1 - 1e-7
+# 1 - h is at least this, since a smaller value would be lost in rounding.
+_LEAST_ONE_LESS_LEVERAGE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,8 @@ def leave_one_out(fit: Fit, obs: Observations, also: Index) -> LeaveOneOut:
     precisions = fit.obs.precisions(rows, fit.scales)
     known = precisions > 0
     fitted_variances = np.maximum(fit.fitted_variances(rows), 0.0)
-    one_less_leverage = 1 - np.minimum(fitted_variances * precisions, _MOST_LEVERAGE)
+    # A leverage above 1 is a rounding error, and 1 - h is then known no better than that excess.
+    one_less_leverage = np.abs(1 - fitted_variances * precisions).clip(_LEAST_ONE_LESS_LEVERAGE)
     working_targets = fit.obs.targets[:, rows]
     working_residuals = known * (working_targets - fit.fitted[:, rows]) / one_less_leverage
     return LeaveOneOut(

@@ -27,8 +27,10 @@ _CLUSTER_ONE_IN = 3
 # A neighbour's slope is like a point's own if they differ by less than this share of the point's
 # residual.
 _ALIKE_SHARE = 0.25
-# A point with two such neighbours lies on their side of a crease. The lack of fit there is taken to
-# be this many times its residual.
+# Beside a crease, at most this many neighbours have an intermediate slope for each that is alike.
+_INTERMEDIATE_PER_ALIKE = 2
+# A point with two alike neighbours lies on their side of a crease. The lack of fit there is taken
+# to be this many times its residual.
 _CREASE_FACTOR = 1.5
 
 
@@ -75,7 +77,8 @@ def _count_alike(obs: Observations, rows: Index, near: Index, gaps: Array) -> In
     `gaps` are the (rows, neighbours) differences in slope, over each point's own residual. On a
     steep smooth slope a gross error may match points further on, but then those in between have
     intermediate slopes. Neighbour k lies between a point and neighbour j if it is inside the
-    sphere that has those two as its diameter, as in the Gabriel graph.
+    sphere that has those two as its diameter, as in the Gabriel graph. Where points are sparse that
+    sphere may be empty, so none is counted if intermediate slopes prevail all around.
     """
     steps = obs.U[:, near] - obs.U[:, rows, None]
     steps -= np.round(steps) * np.reshape(obs.periodic, (-1, 1, 1))
@@ -84,7 +87,9 @@ def _count_alike(obs: Observations, rows: Index, near: Index, gaps: Array) -> In
     alike = gaps < _ALIKE_SHARE
     intermediate = ~alike & (gaps < 1)
     blocked = np.any(between & intermediate[:, None], axis=2)
-    return np.count_nonzero(alike & ~blocked, axis=1)
+    counts = np.count_nonzero(alike & ~blocked, axis=1)
+    is_smooth = np.count_nonzero(intermediate, axis=1) > _INTERMEDIATE_PER_ALIKE * counts
+    return np.where(is_smooth, 0, counts)
 
 
 def local_variances(loo: LeaveOneOut, channels: slice) -> Array:

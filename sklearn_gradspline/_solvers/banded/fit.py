@@ -319,7 +319,8 @@ class BandedFit(Fit):
     def _next_kink(self, unscreened: Observations) -> Kink | None:
         """Return the best further kink on any automatic axis, or None.
 
-        `unscreened` has any outliers at their full weight, and is used to locate the kink.
+        `unscreened` has any outliers at their full weight, since good points beside a kink may be
+        among them.
         """
         obs = self.obs
         wanted = self.plan.finds_kinks and self.plan.chooses_smoothing
@@ -341,7 +342,12 @@ class BandedFit(Fit):
             per_spacing = len(profile.coordinates) / len(rows) ** (1 / len(obs.U))
             min_proven_size = per_spacing / _BINS_PER_SPACING
             kind = self.space.axes[d].kind
-            found.append(find_kink(d, profile, kind, min_dispersion, min_proven_size, full_profile))
+            kink = find_kink(d, profile, kind, min_dispersion, min_proven_size, full_profile)
+            if kink is None and unscreened is not obs and len(obs.U) == 1:
+                # On a line, the one point that shows a side of a kink may pass for an outlier.
+                # Such a kink is never proven, since that point may as well be a real outlier.
+                kink = find_kink(d, full_profile(), kind, min_dispersion, min_proven_size=np.inf)
+            found.append(kink)
         return max(filter(None, found), key=lambda kink: kink.gain, default=None)
 
     def _profile(
