@@ -28,9 +28,9 @@ _PARALLEL_COSINE = 0.9
 _DRAWS = 40
 # The statistic must exceed the mean of that distribution by this many standard deviations.
 _CRITICAL_Z = 3.0
-# The statistic, which is at most 1, must also reach this value, so that a weak pattern does not
-# count. Simulated fronts reach 0.45 or more.
-_LEAST_STATISTIC = 0.2
+# The statistic, which is at most 1, must also reach this value. Simulated fronts mostly reach 0.45
+# or more. Gross errors reach about 0.3 where they grow with a slope that is steep along a band.
+_LEAST_STATISTIC = 1 / 3
 # A peak in 1-D data has at least this many points.
 _SHORTEST_RUN = 3
 # Besides a gross error, it has at least this many. Five random sizes form a peak one time in nine.

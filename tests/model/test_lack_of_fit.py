@@ -29,6 +29,13 @@ def test_a_patch_of_bad_points_is_no_front():
     assert set(np.flatnonzero(hard.attempt(case).model.outliers_)) == set(patch)
 
 
+@pytest.mark.parametrize("seed", [13, 25])
+def test_gross_errors_that_grow_along_a_steep_band_are_no_front(seed):
+    result = hard.attempt(hard.scattered(np.random.default_rng(seed), outliers=60))
+    assert result.model.outliers_.sum() > 50
+    assert result.rms < 1
+
+
 def test_a_transition_within_two_steps():
     x, pulls = np.linspace(0, 1, 21)[:, None], []
     for at in np.linspace(0.5, 0.55, 12, endpoint=False):

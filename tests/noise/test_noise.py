@@ -461,6 +461,27 @@ def test_matching_slopes_further_on_count_only_beside_a_crease(between, count):
     assert _count_alike(obs, np.array([0]), np.array([[1, 2, 3]]), gaps).tolist() == [count]
 
 
+def test_matching_slopes_do_not_count_among_many_intermediate_ones():
+    """Two neighbours to the left have the slope of point 0, and nothing lies on the way to them."""
+    x = [0.5, 0.4, 0.4, 0.55, 0.55, 0.6, 0.6, 0.6]
+    y = [0.5, 0.48, 0.52, 0.45, 0.55, 0.4, 0.5, 0.6]
+    obs, near = Bunch(U=np.array([x, y]), periodic=[False] * 2), np.arange(1, 8)[None]
+    on_a_ramp, at_a_crease = (np.array([[0.1, 0.1, *[gap] * 5]]) for gap in (0.5, 1.5))
+    assert _count_alike(obs, np.array([0]), near, on_a_ramp).tolist() == [0]
+    assert _count_alike(obs, np.array([0]), near, at_a_crease).tolist() == [2]
+
+
+def test_a_lone_point_between_a_gap_and_a_kink_shows_the_kink():
+    def height(X):
+        return 0.6 * np.sqrt((X[..., 0] - 0.502) ** 2) + 0.1 * np.sin(8 * X[..., 0])
+
+    x = np.r_[np.linspace(0, 0.38, 16), 0.494, np.linspace(0.51, 1, 18)][:, None]
+    for rng in map(np.random.default_rng, range(4)):
+        result = attempt(observed(height, x, rng.normal(0, 0.02, x.shape), 0.02**2))
+        assert not result.model.outliers_.any()
+        assert result.rms < 0.01
+
+
 @pytest.mark.parametrize("cov", [None, 0.03**2])
 def test_a_few_points_between_a_kink_and_a_gap_are_kept(cov):
     def height(X):

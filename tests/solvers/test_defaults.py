@@ -6,7 +6,7 @@ import pytest
 from sklearn_gradspline import GradientSplineRegressor
 from sklearn_gradspline.exceptions import NoiseWarning
 
-from .. import real_data
+from .. import hard, real_data
 from ..helpers import points, rms, sample, wave
 from ..surfaces import SURFACES, trial
 
@@ -182,3 +182,12 @@ def test_a_sharp_step_on_a_grid_does_not_put_all_weight_on_one_component():
     grads = 3 * way / np.cosh(across)[:, None] ** 2 + np.cos(X.sum(axis=1))[:, None]
     truth = 3 * 0.045 * np.tanh(across) + np.sin(X.sum(axis=1))
     assert np.std(GradientSplineRegressor().fit(X, grads).predict(X) - truth) < 1e-4
+
+
+@pytest.mark.parametrize("slant", [0.2, 0.5])
+def test_rounding_leaves_no_step_across_a_slanted_kink_in_exact_slopes(slant):
+    def height(X):
+        return 1.5 * np.sqrt((X @ [slant, 1] - 0.4013) ** 2) + 0.3 * np.cos(X @ [2.0, 4.0])
+
+    strip = np.indices((7, 300)).reshape(2, -1).T / 300
+    assert hard.attempt(hard.observed(height, strip, 0.0, None)).rms < 0.005
