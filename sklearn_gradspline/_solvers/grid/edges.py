@@ -11,6 +11,7 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy import ndimage
 
 from ..._typing import Array, Mask
 from .curl import discrete_curl, robust_std
@@ -40,6 +41,9 @@ _JUMP_THRESHOLD = 3.0
 _MIN_WEIGHT_SHARE = 1e-8
 # A step that is left with less than this share of its nominal weight lies on an edge. A heuristic.
 _EDGE_WEIGHT_SHARE = 0.3
+# An edge is long if it marks at least this many connected pixels. One bad pixel of a 2-D map marks
+# about a dozen. A heuristic.
+_LONG_EDGE_PIXELS = 40
 
 
 def edge_pixels(image: Image, steps: Steps) -> Mask | None:
@@ -79,6 +83,14 @@ def _stands_out_locally(curl: Array, large: Mask, limit: float) -> bool:
         if size > _CURL_OVER_NOISE * robust_std(curl[window]):
             return True
     return False
+
+
+def along_long_edges(on_edges: Mask) -> Mask:
+    """Mark the pixels on or beside the edges that are too long to come from a few bad pixels."""
+    labels, _ = ndimage.label(on_edges, np.ones((3,) * on_edges.ndim))
+    # Each further axis makes the mark of a bad pixel three times as large.
+    is_long = np.bincount(labels.ravel()) >= _LONG_EDGE_PIXELS * 3.0 ** (on_edges.ndim - 2)
+    return ndimage.maximum_filter(is_long[labels] & on_edges, 3)
 
 
 def slope_jumps(image: Image, steps: Steps, d: int) -> tuple[Mask, Array]:

@@ -47,6 +47,9 @@ _PREDICTION_MARGIN = 2.0
 # The variance given to the entries that pad an image of differences, as a multiple of the mean
 # squared slope. Nothing predicts them, so it is large enough that none counts as an outlier.
 _PADDING_VARIANCE = 1e6
+# The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
+# much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
+_EDGE_VARIANCE = 3.0
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
@@ -232,6 +235,9 @@ class GridFit(Fit):
         residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
         neighbourhoods = self._neighbourhoods(rows)
         result[slopes] = neighbourhoods.approximation_variances(residuals)
+        if (on_edges := self.grid.on_long_edges) is not None:
+            of_edges = _EDGE_VARIANCE * self.obs.mean_square_slope
+            result[slopes] += of_edges * on_edges.take(neighbourhoods.places)
         if self.grid.steps.stencil == CENTRAL:
             result[slopes] += neighbourhoods.one_sided_variances()
         for d in range(len(self.obs.U)):

@@ -24,7 +24,7 @@ from ..._spline.matrices import Matrix, along_each, for_repeated_use
 from ..._spline.space import Space
 from ..._typing import Array, Mask
 from .curl import initial_variance_factors
-from .edges import cut_edges, downweight_edges, edge_pixels, weights_fell
+from .edges import along_long_edges, cut_edges, downweight_edges, edge_pixels, weights_fell
 from .gaps import extend_into_gaps
 from .image import Image
 from .pixels import Pixels, pixels_at
@@ -66,6 +66,7 @@ class LeastSquares:
     factors: Array  #: (D,): factors that bring the image's variances near those of the noise.
     steps: Steps
     near_edges: Mask | None = None  #: The pixels near edges, or None if no edge was found.
+    on_long_edges: Mask | None = None  #: Those on or beside a long edge, or None likewise.
     #: For each axis, the image of each step's largest absolute residual in any reweighting so far.
     peak_residuals: list[Array] | None = None
 
@@ -91,7 +92,8 @@ class LeastSquares:
             return self
         downweighted = downweight_edges(self.image, self.steps, on_edges)
         near_edges = ndimage.maximum_filter(on_edges, _RINGING_WIDTH)
-        fit = replace(self, steps=downweighted, near_edges=near_edges)
+        long = along_long_edges(on_edges)
+        fit = replace(self, steps=downweighted, near_edges=near_edges, on_long_edges=long)
         if earlier is not None and earlier.peak_residuals is not None:
             cut = cut_edges(self.steps, downweighted, earlier.peak_residuals)
             return replace(fit, steps=cut, peak_residuals=earlier.peak_residuals)
