@@ -3,7 +3,7 @@
 A *step* links two neighbouring pixels, and has a height increment and a weight. At a cliff or a
 steep rim, the slopes at the two pixels do not determine the increment. That shows in the discrete
 curl, the sum of the increments around a square of four pixels, which is otherwise only noise. Such
-steps get an added variance: first the squared jump of the slope across them, and then their squared
+steps get an added variance: first from the jump of the slope across them, and then their squared
 residual if that is larger.
 """
 
@@ -106,12 +106,15 @@ def slope_jumps(image: Image, steps: Steps, d: int) -> tuple[Mask, Array]:
 
 
 def downweight_edges(image: Image, steps: Steps, on_edges: Mask) -> Steps:
-    """Add the squared jump of the slope to the variance of each step that touches `on_edges`."""
+    """Add to the variance of each step that touches `on_edges`, by the jump of the slope there.
+
+    If the slope jumps somewhere within a step, the trapezoid rule is off by up to half the jump.
+    """
     weights = []
     for d, weight in enumerate(steps.weights):
         exists, jump = slope_jumps(image, steps, d)
-        jump *= on_edges | next_along(on_edges, d)
-        weights.append(exists * weight * np.maximum(1 / (1 + weight * jump**2), _MIN_WEIGHT_SHARE))
+        error = (on_edges | next_along(on_edges, d)) * jump / 2
+        weights.append(exists * weight * np.maximum(1 / (1 + weight * error**2), _MIN_WEIGHT_SHARE))
     return replace(steps, weights=weights)
 
 
