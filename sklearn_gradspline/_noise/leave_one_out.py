@@ -73,8 +73,9 @@ def leave_one_out(fit: Fit, obs: Observations, also: Index) -> LeaveOneOut:
     The rows `also` are included even if they are not sampled and their residuals are small.
     """
     n = obs.U.shape[1]
-    rows, sampled = np.arange(n), np.ones(n, dtype=bool)
-    if n > _SAMPLE_POINTS:
+    if n <= _SAMPLE_POINTS:
+        rows, sampled = np.arange(n), np.ones(n, dtype=bool)
+    else:
         sampled = sample_by_place(
             obs.U, _SAMPLE_POINTS if fit.has_full_likelihood else _SAMPLE_PIXELS
         )
