@@ -32,7 +32,7 @@ _SMOOTH_EDF = 12
 # signal model.
 _MOST_LEAD = 30.0
 # With the prior, it lies at most this far below, so that the signal model keeps some weight in the
-# average. Following noise makes the heights a few per cent worse, but smoothing signal away can do
+# average. Following noise makes the heights about a tenth worse, but smoothing signal away can do
 # far more harm.
 _FINAL_LEAD = 10.0
 # For slopes without absolute errors, as from one trajectory, autocorrelation is common. The
@@ -44,6 +44,8 @@ _USUAL_SHARE = 0.3
 # Residuals are consistent with the stated errors if their χ²/n is up to this, and not at all from
 # twice this on.
 _CONSISTENT_CHI2 = 1.5
+# A χ²/dof below this shows that the signal model follows most of the stated noise.
+_OVERFITTED_CHI2 = 0.5
 # The signal model agrees with the stated errors if the log of its χ²/dof is within about this of 0.
 _AGREEMENT_WIDTH = 0.5
 # Fluctuations that extend over all the data, and are no single feature, have a kurtosis below this.
@@ -95,7 +97,11 @@ def autocorrelated_proposals(
             yield Proposal(description, start, smooth, deviance_range=tie)
         return
     if noise_like and fit_spectrum(smooth.periodogram, 1.0) is not None:
-        yield Proposal(description, start, smooth, deviance_range=bounds, most_lead=_FINAL_LEAD)
+        # Absolute errors tell the two models apart if only the noise model's residuals match them.
+        matches = np.mean(fluctuations**2) < _CONSISTENT_CHI2
+        is_told = obs.main_group.absolute and matches and fit.reduced_chi2() < _OVERFITTED_CHI2
+        lead = np.inf if is_told else _FINAL_LEAD
+        yield Proposal(description, start, smooth, deviance_range=bounds, most_lead=lead)
 
     # No smooth fit can follow a sharp feature, so faint fluctuations beside one are sought in local
     # windows, most of which do not hold the feature.

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
+from scipy.signal import lfilter
 from scipy.special import erf
 from sklearn.utils import Bunch
 
@@ -560,3 +561,13 @@ def test_a_narrow_peak_with_a_gross_error_on_it_stays():
         noise[[45, 173 + seed % 7, 284, 314]] += rng.uniform(3, 10, (4, 1))
         errors.append(attempt(observed(step, x, noise, 0.07**2)).rms)
     assert max(errors) < 0.012  # Without the peak it is 0.02.
+
+
+def test_fluctuations_of_just_the_stated_size_are_not_followed():
+    """Fitted as signal, they would leave residuals far below the stated errors."""
+    x = even(1500)
+    for rng in map(np.random.default_rng, range(3)):
+        memory = lfilter([np.sqrt(1 - 0.95**2)], [1, -0.95], rng.normal(size=2000))[500:, None]
+        case = observed(lambda X: np.sin(6 * X[..., 0]), x, 2 * memory, 2.0**2)
+        slopes = attempt(case).model.predict_gradient(x)
+        assert np.std(slopes - 6 * np.cos(6 * x)) < 0.6 * np.std(2 * memory)

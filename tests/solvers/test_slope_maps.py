@@ -276,6 +276,13 @@ def test_a_thin_strip_is_no_worse_than_southwell(shape):
     assert errors[0] < 1.1 * errors[1]
 
 
+@pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.GradSplineWarning")
+def test_the_rim_of_a_part_is_no_ring_of_outliers():
+    _, slopes, mask = solid(3)
+    model = GradientSplineRegressor().fit(np.argwhere(mask) * 1.0, np.array(slopes)[:, mask].T)
+    assert model.outliers_.sum() < 20
+
+
 def test_solid_objects_beat_southwell_in_any_frame():
     ratios = []
     for seed in range(6):
