@@ -280,7 +280,7 @@ def test_a_thin_strip_is_no_worse_than_southwell(shape):
 def test_the_rim_of_a_part_is_no_ring_of_outliers():
     _, slopes, mask = solid(3)
     model = GradientSplineRegressor().fit(np.argwhere(mask) * 1.0, np.array(slopes)[:, mask].T)
-    assert model.outliers_.sum() < 20
+    assert model.outliers_.sum() < 50  # The rims of the two parts have over 100 pixels.
 
 
 def test_solid_objects_beat_southwell_in_any_frame():

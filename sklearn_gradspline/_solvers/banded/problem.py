@@ -198,8 +198,8 @@ class Solution:
 
     def _exact_chi2(self) -> Array:
         """Return each group's χ² before scaling, from a pass over the data."""
-        residuals = self.fitted - self.obs.targets
-        return np.array([group.chi2(residuals) for group in self.obs.groups])
+        groups, targets = self.obs.groups, self.obs.targets
+        return np.array([group.chi2_between(self.fitted, targets) for group in groups])
 
     @cached_property
     def fitted(self) -> Array:

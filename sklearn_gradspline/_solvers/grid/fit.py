@@ -10,7 +10,7 @@ heights, and `BinnedFit` is a banded fit of a surface that has proved smooth.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -50,6 +50,8 @@ _PADDING_VARIANCE = 1e6
 # The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
 # much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
 _EDGE_VARIANCE = 3.0
+# With unequal weights, a fit of more pixels than this takes seconds. A cost trade-off.
+_COSTLY_PIXELS = 1.5e6
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
@@ -100,8 +102,9 @@ class GridFit(Fit):
 
     @property
     def costly(self) -> bool:
-        """Whether the map has edges, so that another fit needs a sparse factorisation."""
-        return self.grid.has_edges
+        """Whether another fit needs a sparse factorisation, for edges, or a long iteration."""
+        iterates = not self.grid.steps.uniform
+        return self.grid.has_edges or (iterates and self.space.size > _COSTLY_PIXELS)
 
     # The noise
 
@@ -261,7 +264,9 @@ class GridFit(Fit):
         if obs.targets is self.obs.targets and (grid := self.grid.rescaled(image)):
             return GridFit(obs, self.plan, grid)
         grid = _least_squares(obs, image, self.grid.steps.stencil)
-        return GridFit(obs, self.plan, grid.with_edges(self.grid) if self.grid.has_edges else grid)
+        if self.grid.has_edges:
+            return GridFit(obs, self.plan, grid.with_edges(self.grid))
+        return GridFit(obs, self.plan, replace(grid, start=self.grid.heights.at_pixels))
 
     def finished(self) -> Fit:
         """Return a banded fit if the surface is smooth, or else correct it to any known heights."""

@@ -69,6 +69,8 @@ class LeastSquares:
     on_long_edges: Mask | None = None  #: Those on or beside a long edge, or None likewise.
     #: For each axis, the image of each step's largest absolute residual in any reweighting so far.
     peak_residuals: list[Array] | None = None
+    #: Heights under other weights, from which the iteration starts if there are no gaps or edges.
+    start: Array | None = None
 
     @classmethod
     def of(cls, image: Image, stencil: Stencil, units: Array | None) -> "LeastSquares":
@@ -150,7 +152,7 @@ class LeastSquares:
         if self.steps.uniform:
             return Heights(self.pixels, self._dct_for_equal_weights(self.steps.increments))
         equations = self.equations()
-        image = self._heights_for(self.image, self.steps.increments, equations)
+        image = self._heights_for(self.image, self.steps.increments, equations, self.start)
         return Heights(self.pixels, self.pixels.transform(image), equations.converged, image)
 
     def dcts_for(self, frames: Iterable[list[Array]]) -> Iterator[Array]:
@@ -175,12 +177,15 @@ class LeastSquares:
         dct /= self.pixels.laplacian(mean_weights)
         return dct
 
-    def _heights_for(self, image: Image, increments: list[Array], equations: Poisson) -> Array:
-        """Return the image of heights under unequal weights, from a guess with equal ones."""
+    def _heights_for(
+        self, image: Image, increments: list[Array], equations: Poisson, start: Array | None = None
+    ) -> Array:
+        """Return the image of heights under unequal weights, from `start` or from equal weights."""
         weights = self.steps.weights
         if image.measured is None and not self.has_edges:
-            guess = self.pixels.transform(self._dct_for_equal_weights(increments), inverse=True)
-            return equations.solve(right_hand_side(increments, weights), guess)
+            if start is None:
+                start = self.pixels.transform(self._dct_for_equal_weights(increments), inverse=True)
+            return equations.solve(right_hand_side(increments, weights), start)
         # The guess interpolates the increments across the gaps. The solver changes the gaps as
         # little as it can, so they keep that interpolation.
         completed = [
