@@ -40,7 +40,10 @@ _JUMP_THRESHOLD = 3.0
 # sides connected. Chosen by judgement.
 _MIN_WEIGHT_SHARE = 1e-8
 # A step that is left with less than this share of its nominal weight lies on an edge. A heuristic.
-_EDGE_WEIGHT_SHARE = 0.3
+_EDGE_WEIGHT_SHARE = 0.63
+# The heights are solved for again if a step's weight falls below this share of what it was. A cost
+# trade-off.
+_FALLEN_WEIGHT_SHARE = 0.09
 # An edge is long if it marks at least this many connected pixels. One bad pixel of a 2-D map marks
 # about a dozen. A heuristic.
 _LONG_EDGE_PIXELS = 40
@@ -136,4 +139,4 @@ def cut_edges(nominal: Steps, downweighted: Steps, residuals: list[Array]) -> St
 def weights_fell(new: Steps, old: Steps) -> bool:
     """Return whether any step's weight has fallen by enough that the heights may change."""
     pairs = zip(new.weights, old.weights, strict=True)
-    return any(np.any(after < _EDGE_WEIGHT_SHARE**2 * before) for after, before in pairs)
+    return any(np.any(after < _FALLEN_WEIGHT_SHARE * before) for after, before in pairs)
