@@ -69,13 +69,13 @@ def variances_of(cov: Array) -> Array:
     return np.einsum({2: "ia->ia", 3: "iaa->ia", 4: "iaia->ia"}[cov.ndim], cov)
 
 
-def scale_covariance(cov: Array, factors: Array) -> Array:
+def scale_covariance(cov: Array, factors: Array, out: Array | None = None) -> Array:
     """Multiply the standard deviations in any form of covariance by (n, m) factors."""
     if cov.ndim == 2:
-        return cov * factors**2
+        return np.multiply(cov, factors**2, out=out)
     if cov.ndim == 3:
-        return cov * (factors[:, :, None] * factors[:, None, :])
-    return cov * np.multiply.outer(factors, factors)
+        return np.multiply(cov, factors[:, :, None] * factors[:, None, :], out=out)
+    return np.multiply(cov, np.multiply.outer(factors, factors), out=out)
 
 
 def any_in_row(flags: Mask) -> Mask:

@@ -146,10 +146,12 @@ def support_of(obs: Observations, information: Array) -> Support:
 
     `information` is the (D,) sum of the inverse variances of the slopes along each axis.
     """
-    measured = np.flatnonzero(obs.measured_points())
+    measured = obs.measured_points()
+    count = np.count_nonzero(measured)
+    kept = Support.thinned(count)
+    rows = kept if measured.all() else np.flatnonzero(measured)[kept]
     reach = _FOOTPRINT_CORE * float(obs.probes.footprint().max())
-    points = obs.U[:, measured[Support.thinned(len(measured))]]
-    return Support(points, obs.periodic, len(measured) / information, reach)
+    return Support(obs.U[:, rows], obs.periodic, count / information, reach)
 
 
 def _nodes(setup: Setup, space: Space) -> list[Array]:

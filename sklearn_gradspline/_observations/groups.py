@@ -128,12 +128,17 @@ class Group:
         kept = replace(self, weights=self.weights[rows], marginal=marginal)
         return replace(kept, count=int(np.count_nonzero(kept.diagonal())))
 
-    def rescaled(self, factors: Array) -> "Group":
-        """Return the group with its standard errors multiplied by (n or 1, channels) factors."""
+    def rescaled(self, factors: Array, overwrite: bool = False) -> "Group":
+        """Return the group with its standard errors multiplied by (n or 1, channels) factors.
+
+        With `overwrite`, this group's weights may be reused for it, which saves a large array.
+        """
         own = factors[:, self.channels]
         if self.weights.ndim == 2 and len(own) == 1 and not self.weights.strides[0]:
             # The weights are one row, broadcast to all points. That saves memory, so keep it.
             same_for_all = np.broadcast_to(self.weights[:1] / own**2, self.weights.shape)
             return replace(self, weights=same_for_all)
         marginal = None if self.marginal is None else self.marginal * own**2
-        return replace(self, weights=scale_covariance(self.weights, 1 / own), marginal=marginal)
+        out = self.weights if overwrite and self.weights.flags.writeable else None
+        weights = scale_covariance(self.weights, 1 / own, out)
+        return replace(self, weights=weights, marginal=marginal)

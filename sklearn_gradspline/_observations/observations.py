@@ -272,7 +272,7 @@ def observe(data: Measurements, domain: Domain, absolute_sigma: bool = True) -> 
     else:
         fallback = _largest_mean_square(targets) * np.mean(factors**-2.0, axis=0)
         groups = _make_groups(data.cov, present, fallback, absolute_sigma, first=0)
-        groups = [group.rescaled(factors) for group in groups]
+        groups = [group.rescaled(factors, overwrite=True) for group in groups]
     groups[0] = _limit_weight_ratio(groups[0])
     deviations = None if data.replicas is None else to_targets(data.replicas) - targets[..., None]
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._runtime.findings import Finding, finding
-from .._runtime.sampling import evenly_spaced
+from .._runtime.sampling import drawn, evenly_spaced
 from .._spline.functionals import Derivative
 from .._typing import Array, Index, Mask
 from .protocol import Fit
@@ -79,7 +79,7 @@ def _slab(coordinate: Array, measured: Mask) -> Index:
     """
     count = np.count_nonzero(measured)
     if count > _MOST_CANDIDATES:
-        stride = count // _MOST_CANDIDATES
-        edge = np.quantile(coordinate[measured][::stride], _MOST_POINTS / count)
+        sample = drawn(len(measured), _MOST_CANDIDATES)
+        edge = np.quantile(coordinate[sample][measured[sample]], _MOST_POINTS / count)
         measured = measured & (coordinate <= edge)
     return np.flatnonzero(measured)
