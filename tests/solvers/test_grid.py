@@ -6,7 +6,7 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 
 from sklearn_gradspline import GradientSplineRegressor, integrate_grid
-from sklearn_gradspline._solvers.grid import poisson
+from sklearn_gradspline._solvers.grid import aggregation, poisson
 from sklearn_gradspline._solvers.grid.pixels import pixels_at
 from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning, ResolutionWarning
 
@@ -193,9 +193,11 @@ def test_zeros_outside_a_pupil():
     assert rms((heights - integrate_grid(SLOPES, mask=PUPIL))[PUPIL]) < 1e-9
 
 
-def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
-    for name, value in (("_QUICK_ITERATIONS", 1), ("_MOST_ITERATIONS", 1), ("_MOST_FACTORED", 0)):
-        monkeypatch.setattr(poisson, name, value)
+@pytest.mark.parametrize("most_factored", [0, np.inf])
+def test_an_iteration_that_does_not_converge_says_so(monkeypatch, most_factored):
+    monkeypatch.setattr(poisson, "_QUICK_ITERATIONS", 1)
+    monkeypatch.setattr(poisson, "_MOST_ITERATIONS", 1)
+    monkeypatch.setattr(aggregation, "_MOST_FACTORED", most_factored)
     with pytest.warns(Warning) as caught:  # noqa: PT030
         integrate_grid(SLOPES, mask=SLIT)
     assert any(
@@ -203,7 +205,7 @@ def test_an_iteration_that_does_not_converge_says_so(monkeypatch):
     )
 
 
-def test_the_factorisation_agrees_with_the_iteration(monkeypatch):
+def test_both_preconditioners_give_the_same_heights(monkeypatch):
     iterated = integrate_grid(SLOPES, mask=PUPIL)
     monkeypatch.setattr(poisson, "_QUICK_ITERATIONS", 1)
     assert rms((integrate_grid(SLOPES, mask=PUPIL) - iterated)[PUPIL]) < 0.01

@@ -160,8 +160,8 @@ class Corners(LeastSquares):
         eigenvalues = removed * self.steps.mean_weights.sum() * np.outer(*sines)
         return Poisson(self.pixels, self.steps.weights, subtracted=(matrix, eigenvalues))
 
-    def residuals(self, heights: Array | None = None) -> Iterator[Array]:
-        """Yield the residuals of the fit at the centres. `heights` is ignored."""
+    def residuals(self) -> Iterator[Array]:
+        """Yield the residuals of the fit at the centres."""
         for residual, weights in zip(
             self.centres.residuals(), self.centres.steps.weights, strict=True
         ):

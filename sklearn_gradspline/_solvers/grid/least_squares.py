@@ -101,7 +101,7 @@ class LeastSquares:
             return replace(fit, steps=cut, peak_residuals=earlier.peak_residuals)
         peaks = [np.zeros(on_edges.shape, np.float32) for _ in downweighted.weights]
         for _ in range(_MAX_REWEIGHTINGS):
-            pairs = zip(peaks, fit.residuals_at_steps(), strict=True)
+            pairs = zip(peaks, fit.residuals(), strict=True)
             peaks = [
                 np.maximum(peak, np.abs(residual), dtype=np.float32) for peak, residual in pairs
             ]
@@ -143,7 +143,7 @@ class LeastSquares:
         return NoiseResponse(self.pixels, self.steps)
 
     def equations(self) -> Poisson:
-        """Return the normal equations. They are not cached, since their factorisation is large."""
+        """Return the normal equations. They are not cached, since their preconditioner is large."""
         return Poisson(self.pixels, self.steps.weight_images(self.image.periodic))
 
     @cached_property
@@ -205,22 +205,13 @@ class LeastSquares:
             image *= np.sqrt(weights)
             yield image
 
-    def residuals(self, heights: Array | None = None) -> Iterator[Array]:
-        """Yield the image of Δh - s along each axis, for the fitted heights or for others."""
-        heights = self.heights.image if heights is None else heights
+    def residuals(self) -> Iterator[Array]:
+        """Yield the image of Δh - s along each axis."""
+        heights = self.heights.image
         for d, increments in enumerate(self.steps.increments):
             residual = differences(heights, d, self.image.sites[d].periodic)
             residual -= increments
             yield residual
-
-    def residuals_at_steps(self) -> Iterator[Array]:
-        """Yield residuals that are valid only where a step exists, which may save filling gaps."""
-        equations = self.equations()
-        if not equations.direct:
-            return self.residuals()
-        return self.residuals(
-            equations.solve_linked(right_hand_side(self.steps.increments, self.steps.weights))
-        )
 
     @cached_property
     def curl_power(self) -> Array:

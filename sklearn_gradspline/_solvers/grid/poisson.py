@@ -12,29 +12,28 @@ where D takes forward differences, and W and T are diagonal. Dᵀ W D is the wei
 Weights                                    Solved by
 =========================================  ==================================================
 equal, on a complete grid                  one discrete cosine transform (DCT)
-cut along a line, as at a cliff            a sparse factorisation
+cut along a line, as at a cliff            conjugate gradients, preconditioned by aggregation
 any others                                 conjugate gradients, preconditioned by the DCT
 =========================================  ==================================================
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 
 import numpy as np
 from scipy import ndimage, sparse
-from scipy.sparse.linalg import SuperLU, splu
 
-from ..._runtime.limits import fits_in_memory
-from ..._typing import Array, Index
+from ..._typing import Array
 from ..conjugate_gradients import conjugate_gradients
+from .aggregation import Aggregation
 from .pixels import Pixels
 from .steps import fill_gaps, last, nonzero_means
 
-# After this many iterations of conjugate gradients, a factorisation is used instead. A cost
-# trade-off.
+# After this many iterations with the DCT, aggregation is used instead. A cost trade-off.
 _QUICK_ITERATIONS = 60
-# If the grid is too large to factorise, this many further iterations are allowed. A cost trade-off.
+# After that, this many further iterations are allowed. A cost trade-off.
 _MOST_ITERATIONS = 1500
 # Weights slow the iteration if their 98th percentile is this many times their 2nd, and then get a
 # preconditioner of their own. A heuristic.
@@ -46,18 +45,16 @@ _SAMPLE_STRIDE = 7
 _TOLERANCE = 0.05
 # It also stops once the error is this share of the heights, which is near rounding error.
 _RELATIVE_TOLERANCE = 1e-11
-# The approximate memory of a factorisation, in floats for each pixel of a plane.
-_FACTOR_FLOATS = 250
-# The most pixels that are factorised. Those of a volume count once for each of its layers. A cost
-# trade-off.
-_MOST_FACTORED = 5e6
-# This share of the diagonal is added to it before factorising. That makes the matrix definite, and
-# leaves each connected component at the mean height of the starting guess.
-_RIDGE = 1e-10
+# Aggregates lie in blocks of this many pixels a side. Smaller ones leave more to factorise, and
+# larger ones need more iterations.
+_BLOCK_SIDE = 3
+# A factorisation of all pixels costs about this many solves by aggregation, and makes further ones
+# cheap. So it is made once so many right-hand sides have come.
+_SOLVES_BEFORE_FACTORISING = 4
 # A step counts as cut if it has less than this share of the weight of a step two pixels away. A
 # heuristic.
 _CUT_WEIGHT_SHARE = 0.01
-# With a line of this many cut steps, iterating takes longer than factorising. A cost trade-off.
+# With a line of this many cut steps, the DCT takes longer than aggregation. A cost trade-off.
 _LONG_CUT = 60
 
 
@@ -104,6 +101,7 @@ class Poisson:
     #: equal weights. Fried's geometry needs that.
     subtracted: tuple[sparse.sparray, Array] | None = None
     converged: bool = True  #: False once the iteration has failed for any right-hand side.
+    _n_aggregated: int = field(default=0, init=False)  # The solves by aggregation so far.
 
     @cached_property
     def matrix(self) -> sparse.sparray:
@@ -113,64 +111,69 @@ class Poisson:
             matrix = matrix + sparse.diags_array(self.ties.ravel())
         return matrix if self.subtracted is None else matrix - self.subtracted[0]
 
-    @cached_property
-    def direct(self) -> bool:
-        """Whether to factorise without trying conjugate gradients first."""
-        return _can_factorise(self.pixels.shape) and _has_long_cut(self.weights)
-
     def solve(self, rhs: Array, guess: Array | None = None) -> Array:
         """Return the image of heights for an image of the right-hand side.
 
         What the equations leave open follows the `guess`: the heights in gaps, and the offsets
         between connected components.
         """
-        heights, failed = np.zeros(rhs.size) if guess is None else guess.ravel(), True
-        if not self.direct:
-            heights, failed = self._iterate(rhs.ravel(), heights, _QUICK_ITERATIONS)
-        if failed and _can_factorise(self.pixels.shape):
-            self.direct = True
-            change = self.solve_linked(rhs - (self.matrix @ heights).reshape(rhs.shape))
-            linked = self.matrix.diagonal().reshape(rhs.shape) > 0
-            return heights.reshape(rhs.shape) + fill_gaps(change, linked)
-        if failed:
-            heights, failed = self._iterate(rhs.ravel(), heights, _MOST_ITERATIONS)
-        self.converged &= not failed
-        return heights.reshape(rhs.shape)
-
-    def solve_linked(self, rhs: Array) -> Array:
-        """Solve by the factorisation. Pixels that have neither a step nor a tie get 0."""
-        linked, factor = self._factor
-        heights = np.zeros(rhs.shape)
-        heights.flat[linked] = factor.solve(rhs.take(linked))
+        heights, converged = np.zeros(rhs.shape) if guess is None else guess, False
+        if not self._dct_is_slow:
+            heights, converged = self._by_dct(rhs, heights, _QUICK_ITERATIONS)
+        if not converged:
+            self._dct_is_slow = True
+            if (aggregation := self._next_aggregation()).affordable:
+                heights, converged = self._by_aggregation(rhs, heights, aggregation)
+            else:
+                heights, converged = self._by_dct(rhs, heights, _MOST_ITERATIONS)
+        self.converged &= converged
         return heights
 
     @cached_property
-    def _factor(self) -> tuple[Index, SuperLU]:
-        """The flat indices of the pixels that have a step or a tie, and their LU factors."""
-        diagonal = self.matrix.diagonal()
-        linked = np.flatnonzero(diagonal > 0)
-        definite = sparse.csr_array(self.matrix + sparse.diags_array(_RIDGE * diagonal))
-        # Narrow panels suit so sparse a matrix, and take a third less time than the default.
-        return linked, splu(
-            definite[linked][:, linked].T,
-            "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,
-            relax=1,
-            panel_size=1,
-            options={"SymmetricMode": True},
-        )
+    def _dct_is_slow(self) -> bool:
+        """Whether the DCT is known to be a poor preconditioner. A slow iteration also sets this."""
+        return _has_long_cut(self.weights)
 
-    def _iterate(self, rhs: Array, start: Array, max_iterations: int) -> tuple[Array, bool]:
-        """Run conjugate gradients. Return the flat heights, and True if they did not converge."""
-        change, converged = conjugate_gradients(
-            lambda column: (self.matrix @ column[:, 0])[:, None],
-            (rhs - self.matrix @ start)[:, None],
-            lambda column: self._precondition(column[:, 0])[:, None],
-            max_iterations,
-            relative=_RELATIVE_TOLERANCE,
-            absolute=_TOLERANCE + _RELATIVE_TOLERANCE * float(abs(rhs @ start)) ** 0.5,
+    def _by_dct(self, rhs: Array, start: Array, max_iterations: int) -> tuple[Array, bool]:
+        """Iterate with the DCT as preconditioner. Return the heights, and if they converged."""
+        residual, rounding = self._left_over(rhs, start)
+        change, converged = _iterate(
+            self.matrix, residual, self._precondition, max_iterations, rounding
         )
-        return start + change[:, 0], not converged[0]
+        return start + change.reshape(start.shape), converged
+
+    def _by_aggregation(
+        self, rhs: Array, start: Array, aggregation: Aggregation
+    ) -> tuple[Array, bool]:
+        """Iterate with that preconditioner. Return the heights, and if they converged."""
+        residual, rounding = self._left_over(rhs, start)
+        linked = aggregation.linked
+        residual, change = residual[linked.ravel()], np.zeros(start.shape)
+        if aggregation.exact:
+            change[linked], converged = aggregation.solve_coarse(residual), True
+        else:
+            change[linked], converged = _iterate(
+                aggregation.matrix, residual, aggregation.precondition, _MOST_ITERATIONS, rounding
+            )
+        return start + fill_gaps(change, linked), converged
+
+    def _left_over(self, rhs: Array, heights: Array) -> tuple[Array, float]:
+        """Return the flat residual of some heights, and the error that rounding leaves in them."""
+        rounding = _RELATIVE_TOLERANCE * float(abs(np.vdot(rhs, heights))) ** 0.5
+        return rhs.ravel() - self.matrix @ heights.ravel(), rounding
+
+    def _next_aggregation(self) -> Aggregation:
+        """Return the preconditioner for one more solve. After several, it is the exact inverse."""
+        self._n_aggregated += 1
+        if self._n_aggregated == _SOLVES_BEFORE_FACTORISING:
+            exact = Aggregation(self.matrix, self.pixels.shape, side=1)
+            if exact.affordable:
+                self._aggregation = exact
+        return self._aggregation
+
+    @cached_property
+    def _aggregation(self) -> Aggregation:
+        return Aggregation(self.matrix, self.pixels.shape, _BLOCK_SIDE)
 
     @cached_property
     def _mean_weights(self) -> Array:
@@ -264,11 +267,23 @@ class Poisson:
         return weighted_laplacian(inverses, periodic)
 
 
-def _can_factorise(shape: tuple[int, ...]) -> bool:
-    """Return whether a sparse factorisation of this grid is affordable in time and memory."""
-    thickness = prod(sorted(shape)[:-2])  # The factors of a volume fill in far more.
-    load = prod(shape) * thickness
-    return load <= _MOST_FACTORED and fits_in_memory(_FACTOR_FLOATS * load)
+def _iterate(
+    matrix: sparse.sparray,
+    residual: Array,
+    precondition: Callable[[Array], Array],
+    max_iterations: int,
+    rounding: float,
+) -> tuple[Array, bool]:
+    """Return the change that removes a flat residual, and whether the iteration converged."""
+    change, converged = conjugate_gradients(
+        lambda column: (matrix @ column[:, 0])[:, None],
+        residual[:, None],
+        lambda column: precondition(column[:, 0])[:, None],
+        max_iterations,
+        relative=_RELATIVE_TOLERANCE,
+        absolute=_TOLERANCE + rounding,
+    )
+    return change[:, 0], bool(converged[0])
 
 
 def _has_long_cut(weights: list[Array]) -> bool:
