@@ -6,7 +6,10 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline
 
 from sklearn_gradspline import GradientSplineRegressor, integrate_grid
+from sklearn_gradspline._inputs.lattice import Sites
 from sklearn_gradspline._solvers.grid import aggregation, poisson
+from sklearn_gradspline._solvers.grid.image import Image
+from sklearn_gradspline._solvers.grid.leverages import Neighbourhoods
 from sklearn_gradspline._solvers.grid.pixels import pixels_at
 from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning, ResolutionWarning
 
@@ -342,3 +345,17 @@ def test_precise_slopes_spend_one_degree_of_freedom_on_each_height(mask):
     """Of the two slopes at each pixel, that leaves one to the residuals."""
     model, X = fit(np.random.default_rng(0).normal(EXACT, 0.05), mask, 0.05**2, noise="stated")
     assert model.dof_ == pytest.approx(len(X), rel=0.15)
+
+
+def test_a_pixels_allowance_does_not_depend_on_which_others_are_examined():
+    # On a large map, most of the pixels that are examined are precise ones with large residuals.
+    image = Image(
+        (Sites(SIDE, 0.0, 1.0, False),) * 2, list(SLOPES), None, [UNEVEN] * 2, np.zeros(2)
+    )
+
+    def allowances(places):
+        variances = np.tile(UNEVEN.take(places), (2, 1))
+        return Neighbourhoods(image, places, variances).approximation_variances(0 * variances)
+
+    precise = np.flatnonzero(np.quantile(UNEVEN, 0.05) > UNEVEN)
+    np.testing.assert_allclose(allowances(precise), allowances(np.arange(SIDE**2))[:, precise])

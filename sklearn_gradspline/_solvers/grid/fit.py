@@ -50,8 +50,6 @@ _PADDING_VARIANCE = 1e6
 # The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
 # much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
 _EDGE_VARIANCE = 3.0
-# With unequal weights, a fit of more pixels than this takes seconds. A cost trade-off.
-_COSTLY_PIXELS = 1.5e6
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
@@ -102,9 +100,8 @@ class GridFit(Fit):
 
     @property
     def costly(self) -> bool:
-        """Whether another fit needs a sparse factorisation, for edges, or a long iteration."""
-        iterates = not self.grid.steps.uniform
-        return self.grid.has_edges or (iterates and self.space.size > _COSTLY_PIXELS)
+        """Whether another fit needs the slower iteration that edges call for."""
+        return self.grid.has_edges
 
     # The noise
 

@@ -59,6 +59,19 @@ class Neighbourhoods:
                 result[d] *= (before + after) / (2 * at)
         return result
 
+    def _typical_variances(self) -> Array:
+        """Return the (D, 1) typical variance of a slope in the whole map.
+
+        These pixels are no fair sample of it, since precise ones are often picked for their large
+        standardised residuals.
+        """
+        result = np.array([[typical(variances)] for variances in self.variances])
+        for d, variances in enumerate(self.image.variances):
+            measured = self.places[self.variances[d] > 0]
+            if np.ndim(variances) and len(measured):
+                result[d] *= typical(variances) / typical(variances.take(measured))
+        return result
+
     def fitted_variances(self, mean_leverage: float) -> Array:
         """Approximate the variances of the fitted slopes, as leverage times variance.
 
@@ -82,7 +95,7 @@ class Neighbourhoods:
         # One outlier nearby affects at most two of the rest, so the third largest is robust. At the
         # rim of the data the stencil is far less accurate, and the two largest count in full.
         third, second, largest = _largest_three(np.concatenate(curvatures[:, away]) ** 2)
-        typical_variance = np.array([[typical(variances)] for variances in self.variances])
+        typical_variance = self._typical_variances()
         of_noise = _NOISE_IN_SECOND_DIFFERENCES * typical_variance
         at_rim = np.maximum((largest + second) / 2 - of_noise, 0.0)
         total = np.where(interior, _STENCIL_ERROR**2 * third, at_rim)
