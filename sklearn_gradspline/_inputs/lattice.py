@@ -93,6 +93,12 @@ class Lattice:
         """Return the flat indices of the sites of some rows."""
         return rows if self.place is None else self.place[rows]
 
+    def rows_at(self, places: Index) -> Index:
+        """Return the sorted rows that lie at the sites with these sorted flat indices."""
+        if self.place is None or not len(places):
+            return places
+        return np.flatnonzero(np.isin(self.place, places))
+
     def at_rows(self, image: np.ndarray) -> np.ndarray:
         """Return the (n,) entries of an image at the site of each row."""
         return image.ravel() if self.place is None else image.ravel()[self.place]

@@ -147,7 +147,7 @@ def support_of(obs: Observations, information: Array) -> Support:
     `information` is the (D,) sum of the inverse variances of the slopes along each axis.
     """
     measured = obs.measured_points()
-    count = np.count_nonzero(measured)
+    count = int(np.count_nonzero(measured))
     kept = Support.thinned(count)
     rows = kept if measured.all() else np.flatnonzero(measured)[kept]
     reach = _FOOTPRINT_CORE * float(obs.probes.footprint().max())

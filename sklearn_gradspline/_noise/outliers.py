@@ -46,8 +46,8 @@ _SCREENING_SPREADS_IF_FINER = 2.5
 _WEIGHT_TOLERANCE = 0.1
 # The fit is also repeated if any weight falls tenfold, unless it was already below this.
 _TINY_WEIGHT = 1e-4
-# The fit is also repeated if a pseudo-observation's squared standardised residual exceeds this,
-# which shows that the prediction it was made from is out of date.
+# The fit is also repeated if a pseudo-observation would move by more than this, as a squared
+# distance in standard deviations of its noise.
 _STALE_CHI2 = 4.0
 # Replacing one point's Gaussian density by the mixture's lowers the criterion by at most this. A
 # larger drop means that the fit gave the point too much weight. Its neighbours' residuals are then
@@ -196,17 +196,29 @@ class Outliers(NoiseTerm):
         return factors
 
     def with_pseudo_observations(self, obs: Observations) -> Observations:
-        """Replace the outliers that have less weight than the solver accepts.
-
-        For a weight w below w_min, use w_min and the pseudo-observation ŷ + √(w / w_min) (y - ŷ),
-        with ŷ the leave-one-out prediction. That gives the same χ² term.
-        """
+        """Replace the outliers that have less weight than the solver accepts."""
         if not np.any(self.weights < self.least_weight):
             return obs
-        kept = np.sqrt(np.minimum(self.channel_weights(obs) / self._least_weights(obs), 1.0))
         targets = obs.targets.copy()
-        targets[:, self.rows] = kept * targets[:, self.rows] + (1 - kept) * self.predicted
+        targets[:, self.rows] = self.working_targets(obs, self.rows)
         return replace(obs, targets=targets)
+
+    def working_targets(self, obs: Observations, rows: Index) -> Array:
+        """Return the (channels, rows) targets to fit, at sorted rows that hold `self.rows`.
+
+        A weight w below w_min is raised to that, and y becomes the pseudo-observation
+        ŷ + (w / w_min) (y - ŷ), with ŷ the leave-one-out prediction. That pulls on the fit as the
+        outlier would. If w_min is tiny, so is any pull, and the root of the ratio is used instead,
+        which gives the outlier's χ² term.
+        """
+        targets = obs.targets[:, rows]
+        if len(self.rows):
+            least = self._least_weights(obs)
+            ratios = np.minimum(self.channel_weights(obs) / least, 1.0)
+            kept = np.where(least > _TINY_WEIGHT, ratios, np.sqrt(ratios))
+            places = np.searchsorted(rows, self.rows)
+            targets[:, places] = kept * targets[:, places] + (1 - kept) * self.predicted
+        return targets
 
     def for_finer_fit(self, loo: LeaveOneOut) -> "Outliers":
         """Return the term for a fit on finer nodes, in which each point is left out or not.
@@ -226,12 +238,12 @@ class Outliers(NoiseTerm):
 
     def close_to(self, other: "Outliers", loo: LeaveOneOut) -> bool:
         """Return whether other weights would give about the fit that these gave."""
-        replaced = self.channel_weights(loo.obs, loo.rows) < self._least_weights(loo.obs)
-        stale = loo.working_residuals**2 > _STALE_CHI2 * (loo.variances + loo.prediction_variances)
-        rows = np.union1d(self.rows, other.rows)
-        old, new = (term.channel_weights(loo.obs, rows) for term in (self, other))
+        obs, rows = loo.obs, np.union1d(self.rows, other.rows)
+        old, new = (term.working_weights(obs, rows) for term in (self, other))
         moved = (np.abs(old - new) > _WEIGHT_TOLERANCE) | (old > 10 * new + _TINY_WEIGHT)
-        return not (np.any(replaced & stale) or moved.any())
+        shifts = other.working_targets(obs, rows) - self.working_targets(obs, rows)
+        precisions = loo.fit.obs.precisions(rows, loo.fit.scales)
+        return not (moved.any() or np.any(precisions * shifts**2 > _STALE_CHI2))
 
     def front(self, loo: LeaveOneOut) -> Index:
         """Return the places in `loo` of any outliers that lie on a thin, steep front."""

@@ -190,6 +190,20 @@ def test_hot_pixels():
     assert rms(model.predict(X) - fit()[0].predict(X)) < 0.03
 
 
+@pytest.mark.parametrize("side", [100, 160])  # Only the spikes of the larger map are screened.
+@pytest.mark.parametrize("masked", [False, True])
+def test_many_hot_pixels_cost_little_accuracy(side, masked):
+    rng = np.random.default_rng(side)
+    height, exact = hard.wavefront(rng, side)
+    mask = hard.pupil(side) if masked else np.ones((side, side), bool)
+    slopes, hot = rng.normal(exact, 0.3), rng.random((side, side)) < 0.02
+    with pytest.warns(NoiseWarning, match="Outliers were left out"):
+        model, X = fit(slopes + hot * rng.normal(0, 1e4, slopes.shape), mask)
+    np.testing.assert_array_equal(model.outliers_, hot[mask])
+    errors = [rms(each.predict(X) - height[mask]) for each in (model, fit(slopes, mask)[0])]
+    assert errors[0] < 1.2 * errors[1]
+
+
 def test_zeros_outside_a_pupil():
     with pytest.warns(PoorFitWarning, match="exactly zero.* left out"):
         heights = integrate_grid(SLOPES * PUPIL)
@@ -355,7 +369,8 @@ def test_a_pixels_allowance_does_not_depend_on_which_others_are_examined():
 
     def allowances(places):
         variances = np.tile(UNEVEN.take(places), (2, 1))
-        return Neighbourhoods(image, places, variances).approximation_variances(0 * variances)
+        examined = Neighbourhoods(image, places, variances)
+        return examined.approximation_variances(0 * variances, np.zeros(len(places), bool))
 
     precise = np.flatnonzero(np.quantile(UNEVEN, 0.05) > UNEVEN)
     np.testing.assert_allclose(allowances(precise), allowances(np.arange(SIDE**2))[:, precise])

@@ -4,7 +4,8 @@ The method is described in docs/method.md. Its stages, and the files that hold t
 
 1. Arrange the slopes as images (`image`), and tell how they were taken (`stencil_choice`).
 2. Integrate them to height increments between neighbouring pixels (`stencils`, `steps`).
-3. Find the least-squares heights (`least_squares`, `poisson`, `edges`, `gaps`, `fried`).
+3. Find the least-squares heights (`least_squares`, `poisson`, `aggregation`, `edges`, `gaps`,
+   `fried`).
 4. Estimate the noise from the discrete curl (`curl`, `noise`, `scan_lines`).
 5. Apply a Wiener filter to the discrete cosine transform of the heights (`wiener`, `smoothed`).
 6. Correct the heights towards any that were measured directly (`known_heights`, `ties`).

@@ -10,10 +10,9 @@ from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import stats
 
 from ..._inputs.lattice import Sites
-from ..._runtime.sampling import evenly_spaced
+from ..._runtime.robust import robust_std
 from ..._typing import Array, Mask
 from .image import Image
 from .stencils import Stencil
@@ -25,8 +24,6 @@ _PATCH_PIXELS = 2**16
 _SAMPLE_SIZE = 2**14
 # The centre of a patch is chosen among every so many pixels, which saves time on a large map.
 _SEARCH_STRIDE = 7
-# The median absolute value of a standard normal variable.
-_NORMAL_MAD = stats.norm.ppf(0.75)
 # The smallest standard deviation of the noise, as a share of the RMS slope. It keeps the weights of
 # noiseless data finite. Chosen by judgement.
 _MIN_RELATIVE_NOISE = 1e-7
@@ -60,20 +57,6 @@ def discrete_curl(steps: Steps, periodic: Mask, a: int, b: int) -> tuple[Array, 
     for d in (a, b):
         np.moveaxis(curl, d, 0)[-1] *= periodic[d]
     return curl, 2 * (variance_a + variance_b)
-
-
-def robust_std(values: Array) -> float:
-    """Return the standard deviation about 0, estimated from the median absolute value.
-
-    Entries that are 0 or not finite are ignored. If no others are left, the result is 0.
-    """
-    sample = values.ravel()[evenly_spaced(values.size, _SAMPLE_SIZE)]
-    sample = np.abs(sample[np.isfinite(sample) & (sample != 0)])
-    if not len(sample):
-        return 0.0
-    # The upper median needs only one partition, and so takes a fraction of the time of `np.median`.
-    middle = len(sample) // 2
-    return float(np.partition(sample, middle)[middle] / _NORMAL_MAD)
 
 
 def patch_of(image: Image, size: int = _PATCH_PIXELS) -> Image:

@@ -13,8 +13,9 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
+from ..._runtime.robust import robust_std
 from ..._typing import Array, Mask
-from .curl import discrete_curl, robust_std
+from .curl import discrete_curl
 from .image import Image
 from .steps import Steps, differences, next_along
 

@@ -14,13 +14,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
 
 from ..._inputs.lattice import Lattice
 from ..._observations.observations import Observations
 from ..._observations.periodogram import Periodogram
 from ..._runtime.findings import Finding
-from ..._typing import Array, Index
+from ..._runtime.sampling import evenly_spaced
+from ..._typing import Array, Index, Mask
 from ..kinks import Kink
 from ..plan import Plan
 from ..protocol import Fit
@@ -39,6 +39,7 @@ from .scan_lines import LineOffsets, line_offsets
 from .smoothed import Smoothed
 from .stencil_choice import choose_stencil
 from .stencils import CENTRAL, FRIED, STENCILS, Stencil
+from .steps import medians_around
 from .ties import Ties
 
 # A known height is compared with a prediction that has this many times the typical variance of a
@@ -50,6 +51,11 @@ _PADDING_VARIANCE = 1e6
 # The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
 # much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
 _EDGE_VARIANCE = 3.0
+# A pixel's height depends mostly on its own slopes, so an outlier with a lower weight than this
+# would leave it poorly determined. It is tuned on simulated maps.
+_LEAST_WEIGHT = 0.25
+# So many pixels show whether the weights of a map are equal. A few odd ones do not matter.
+_SAMPLE_PIXELS = 1000
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
@@ -58,6 +64,16 @@ def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
     stencil = choose_stencil(image) if plan.stencil == "auto" else STENCILS[plan.stencil]
     grid = _least_squares(obs, image, stencil)
     return GridFit(obs, plan, grid.with_edges() if plan.finds_kinks else grid)
+
+
+def least_weight(obs: Observations) -> float:
+    """Return the smallest weight that an outlier may have, as a share of its nominal weight.
+
+    If the slopes have equal weights it is 1, since a map that keeps them is far quicker to solve.
+    """
+    sample = obs.precisions(evenly_spaced(obs.U.shape[1], _SAMPLE_PIXELS))[obs.kinds[0]]
+    are_equal = all(len(np.unique(weights[weights > 0])) <= 1 for weights in sample)
+    return 1.0 if are_equal else _LEAST_WEIGHT
 
 
 def _least_squares(obs: Observations, image: Image, stencil: Stencil) -> LeastSquares:
@@ -74,9 +90,6 @@ class GridFit(Fit):
 
     solver = "grid"
     has_full_likelihood = False
-    # A pixel's height depends mostly on its own slopes, so a lower weight would leave it poorly
-    # determined.
-    least_weight = 0.25
 
     obs: Observations
     plan: Plan
@@ -86,6 +99,7 @@ class GridFit(Fit):
 
     def __post_init__(self) -> None:
         self.space = self.grid.pixels.space
+        self.least_weight = least_weight(self.obs)
 
     @property
     def lattice(self) -> Lattice:
@@ -199,10 +213,9 @@ class GridFit(Fit):
             result[d] = self.lattice.at_rows(next(images))
             if (near_edges := self.grid.near_edges) is not None:
                 # The spline oscillates near a jump, so the median of the slopes nearby is used.
-                medians = ndimage.median_filter(self.grid.image.slopes[d], 3)
-                medians /= self.lattice.sites[d].step
-                near = self.lattice.at_rows(near_edges)
-                np.copyto(result[d], self.lattice.at_rows(medians), where=near)
+                near = np.flatnonzero(self.lattice.at_rows(near_edges))
+                medians = medians_around(self.grid.image.slopes[d], self.lattice.places_of(near))
+                result[d, near] = medians / self.lattice.sites[d].step
             if (padding := self.grid.padding(d)) is not None:
                 np.copyto(result[d], self.obs.targets[d], where=self.lattice.at_rows(padding))
         if known := self.known_heights:
@@ -218,12 +231,19 @@ class GridFit(Fit):
     def fitted_variances(self, rows: Index) -> Array:
         """Approximate the (channels, rows) variances of `fitted`, from the leverage EDF / n.
 
-        Those of the values are 0, since the values are predicted from the slopes alone.
+        They are 0 where an observation has no leverage: a value is predicted from the slopes alone,
+        and a median does not follow an outlier.
         """
         result = np.zeros((len(self.obs.targets), len(rows)))
-        mean_leverage = self.edf / self.obs.count
-        result[self.obs.kinds[0]] = self._neighbourhoods(rows).fitted_variances(mean_leverage)
+        of_spline = self._neighbourhoods(rows).fitted_variances(self.edf / self.obs.count)
+        result[self.obs.kinds[0]] = np.where(self._is_median(rows), 0.0, of_spline)
         return result
+
+    def _is_median(self, rows: Index) -> Mask:
+        """Mark the rows near edges, at which `fitted` is the median of the slopes nearby."""
+        if self.grid.near_edges is None:
+            return np.zeros(len(rows), dtype=bool)
+        return self.grid.near_edges.take(self.lattice.places_of(rows))
 
     def approximation_variances(self, rows: Index) -> Array:
         """Return the (channels, rows) variances of the errors that `fitted` has beyond noise.
@@ -234,7 +254,7 @@ class GridFit(Fit):
         slopes, result = self.obs.kinds[0], np.empty((len(self.obs.targets), len(rows)))
         residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
         neighbourhoods = self._neighbourhoods(rows)
-        result[slopes] = neighbourhoods.approximation_variances(residuals)
+        result[slopes] = neighbourhoods.approximation_variances(residuals, self._is_median(rows))
         if (on_edges := self.grid.on_long_edges) is not None:
             of_edges = _EDGE_VARIANCE * self.obs.mean_square_slope
             result[slopes] += of_edges * on_edges.take(neighbourhoods.places)
@@ -262,7 +282,7 @@ class GridFit(Fit):
             return GridFit(obs, self.plan, grid)
         grid = _least_squares(obs, image, self.grid.steps.stencil)
         if self.grid.has_edges:
-            return GridFit(obs, self.plan, grid.with_edges(self.grid))
+            return GridFit(obs, self.plan, grid.with_edges())
         return GridFit(obs, self.plan, replace(grid, start=self.grid.heights.at_pixels))
 
     def finished(self) -> Fit:
@@ -375,6 +395,7 @@ class BinnedFit(GridFit):
     spline: Fit = field(kw_only=True)  #: The banded fit.
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         self.space = self.spline.space
 
     @cached_property

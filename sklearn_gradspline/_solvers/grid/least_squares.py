@@ -67,8 +67,6 @@ class LeastSquares:
     steps: Steps
     near_edges: Mask | None = None  #: The pixels near edges, or None if no edge was found.
     on_long_edges: Mask | None = None  #: Those on or beside a long edge, or None likewise.
-    #: For each axis, the image of each step's largest absolute residual in any reweighting so far.
-    peak_residuals: list[Array] | None = None
     #: Heights under other weights, from which the iteration starts if there are no gaps or edges.
     start: Array | None = None
 
@@ -84,11 +82,10 @@ class LeastSquares:
         """Whether any edge was found, across which the heights may jump."""
         return self.near_edges is not None
 
-    def with_edges(self, earlier: "LeastSquares | None" = None) -> "LeastSquares":
+    def with_edges(self) -> "LeastSquares":
         """Return the problem with lower weights across edges, or this one if there are none.
 
-        The weights are found by iteratively reweighted least squares. If an `earlier` fit has done
-        that, its residuals are used, which saves the iteration.
+        The weights are found by iteratively reweighted least squares.
         """
         if (on_edges := edge_pixels(self.image, self.steps)) is None:
             return self
@@ -96,9 +93,7 @@ class LeastSquares:
         near_edges = ndimage.maximum_filter(on_edges, _RINGING_WIDTH)
         long = along_long_edges(on_edges)
         fit = replace(self, steps=downweighted, near_edges=near_edges, on_long_edges=long)
-        if earlier is not None and earlier.peak_residuals is not None:
-            cut = cut_edges(self.steps, downweighted, earlier.peak_residuals)
-            return replace(fit, steps=cut, peak_residuals=earlier.peak_residuals)
+        # These are each step's largest absolute residual in any reweighting so far.
         peaks = [np.zeros(on_edges.shape, np.float32) for _ in downweighted.weights]
         for _ in range(_MAX_REWEIGHTINGS):
             pairs = zip(peaks, fit.residuals(), strict=True)
@@ -108,7 +103,7 @@ class LeastSquares:
             cut = cut_edges(self.steps, downweighted, peaks)
             if not weights_fell(cut, fit.steps):
                 break
-            fit = replace(fit, steps=cut, peak_residuals=peaks)
+            fit = replace(fit, steps=cut)
         return fit
 
     def rescaled(self, image: Image) -> "LeastSquares | None":

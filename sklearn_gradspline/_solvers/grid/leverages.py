@@ -24,6 +24,10 @@ _NOISE_IN_SECOND_DIFFERENCES = 40.0
 # Only residuals beyond this many standard deviations are examined for oscillation of the spline. It
 # is the conventional three-sigma limit.
 _LARGE_RESIDUAL = 3.0
+# The third largest of those squared second differences is about this many variances of white noise.
+_THIRD_LARGEST = 12.0
+# The median of nine slopes has about this share of the variance of one.
+_MEDIAN_VARIANCE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +85,12 @@ class Neighbourhoods:
         ratio = np.maximum(self.variances / (self._neighbour_variances() + 1e-300), 1.0)
         return self.variances * mean_leverage / (mean_leverage + (1 - mean_leverage) * ratio)
 
-    def approximation_variances(self, residuals: Array) -> Array:
+    def approximation_variances(self, residuals: Array, is_median: Mask) -> Array:
         """Return the variances of the errors that the fitted slopes have beyond their own noise.
 
         There are three: the stencil's truncation error, the noise of noisier neighbours, and the
-        oscillation of the spline near a jump.
+        oscillation of the spline near a jump. Where the (m,) mask `is_median` says that the fitted
+        slope is a median of those nearby, it has their noise and misses their roughness.
         """
         curvatures, complete = self._second_differences(_REACH)
         # Second differences that contain the pixel's own slope are left out. Otherwise an outlier
@@ -99,6 +104,9 @@ class Neighbourhoods:
         of_noise = _NOISE_IN_SECOND_DIFFERENCES * typical_variance
         at_rim = np.maximum((largest + second) / 2 - of_noise, 0.0)
         total = np.where(interior, _STENCIL_ERROR**2 * third, at_rim)
+
+        roughness = np.maximum(third / _THIRD_LARGEST - self.variances, 0.0)
+        total += is_median * (_MEDIAN_VARIANCE * self.variances + roughness)
 
         of_neighbours = np.maximum(self._neighbour_variances(), typical_variance / 2)
         total += np.maximum(of_neighbours - self.variances, 0.0)

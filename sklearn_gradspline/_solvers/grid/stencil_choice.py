@@ -11,9 +11,10 @@ from functools import lru_cache, reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._runtime.robust import robust_std
 from ..._spline.matrices import along_each
 from ..._typing import Array, Mask
-from .curl import patch_of, robust_std
+from .curl import patch_of
 from .image import Image
 from .stencils import BACKWARD, CENTRAL, DERIVATIVE, FORWARD, FRIED, Stencil
 
