@@ -98,6 +98,16 @@ def test_frieds_geometry_against_plain_least_squares_and_its_waffle():
     assert unlike > 1.1 * like
 
 
+def test_a_garbled_line_of_lenslets_does_not_spoil_frieds_geometry():
+    rng, height = np.random.default_rng(0), rough(0)[0]
+    slopes = rng.normal(differences(height, "fried"), 0.05)
+    garbled = slopes.copy()
+    garbled[:, 30] += rng.normal(0, 50, (2, SIDE))
+    fits = (fit(given, 0.05**2, {"stencil": "fried"}) for given in (garbled, slopes))
+    with_line, without = (rms(model.predict(X) - height.ravel()) for model in fits)
+    assert with_line < 3 * without
+
+
 @pytest.mark.parametrize("params", [{"solver": "banded"}, {"n_nodes": 9}])
 def test_a_stencil_is_refused_where_it_would_be_ignored(params):
     with pytest.raises(ValueError, match="stencil='forward'"):

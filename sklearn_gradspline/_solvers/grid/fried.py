@@ -115,8 +115,9 @@ class Corners(LeastSquares):
 
     @cached_property
     def _square_weights(self) -> list[Array]:
-        """One over the variance of each square's slope along each axis, or 0 if it has none."""
-        return [self.image.has_data / variances for variances in self.variances]
+        """The weight of each square's slope along each axis, or 0 if it has none."""
+        trust = self.image.has_data * self.centres.trust_in_pixels()
+        return [trust / variances for variances in self.variances]
 
     def _increments_of(self, image: Image) -> list[Array]:
         """Return the increments: the weighted mean slope of the two squares beside each step."""

@@ -106,6 +106,20 @@ class LeastSquares:
             fit = replace(fit, steps=cut)
         return fit
 
+    def trust_in_pixels(self) -> Array | float:
+        """Return the image of the largest share of its weight that any step at a pixel has kept.
+
+        It is small at a bad pixel, all of whose steps cross edges. Without edges it is 1.
+        """
+        if self.near_edges is None:
+            return 1.0
+        shares = [
+            np.maximum(weights, np.roll(weights, 1, d)) * self.variances[d]
+            for d, weights in enumerate(self.steps.weights)
+        ]
+        largest = np.max(shares, axis=0)
+        return np.where(self.near_edges & (largest > 0), np.minimum(largest, 1.0), 1.0)
+
     def rescaled(self, image: Image) -> "LeastSquares | None":
         """Reuse this solution for the same slopes with the variances of another image.
 
