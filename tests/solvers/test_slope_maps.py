@@ -100,12 +100,11 @@ def test_frieds_geometry_against_plain_least_squares_and_its_waffle():
 
 def test_a_garbled_line_of_lenslets_does_not_spoil_frieds_geometry():
     rng, height = np.random.default_rng(0), rough(0)[0]
-    slopes = rng.normal(differences(height, "fried"), 0.05)
-    garbled = slopes.copy()
+    garbled = rng.normal(differences(height, "fried"), 0.05)
     garbled[:, 30] += rng.normal(0, 50, (2, SIDE))
-    fits = (fit(given, 0.05**2, {"stencil": "fried"}) for given in (garbled, slopes))
-    with_line, without = (rms(model.predict(X) - height.ravel()) for model in fits)
-    assert with_line < 3 * without
+    options = ({"stencil": "fried", **more} for more in ({}, {"noise": "stated", "kinks": None}))
+    ours, plain = (rms(fit(garbled, 0.05**2, each).predict(X) - height.ravel()) for each in options)
+    assert ours < 0.1 * plain
 
 
 @pytest.mark.parametrize("params", [{"solver": "banded"}, {"n_nodes": 9}])

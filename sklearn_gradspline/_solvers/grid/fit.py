@@ -281,9 +281,12 @@ class GridFit(Fit):
         if obs.targets is self.obs.targets and (grid := self.grid.rescaled(image)):
             return GridFit(obs, self.plan, grid)
         grid = _least_squares(obs, image, self.grid.steps.stencil)
-        if self.grid.has_edges:
-            return GridFit(obs, self.plan, grid.with_edges())
-        return GridFit(obs, self.plan, replace(grid, start=self.grid.heights.at_pixels))
+        grid = replace(grid, start=self.grid.heights.at_pixels)
+        # A pixel that was replaced as an outlier may have hidden an edge.
+        may_have_edges = self.grid.has_edges or obs.targets is not self.obs.targets
+        if self.plan.finds_kinks and may_have_edges:
+            grid = grid.with_edges()
+        return GridFit(obs, self.plan, grid)
 
     def finished(self) -> Fit:
         """Return a banded fit if the surface is smooth, or else correct it to any known heights."""

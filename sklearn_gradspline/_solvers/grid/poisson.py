@@ -32,7 +32,7 @@ from .pixels import Pixels
 from .steps import fill_gaps, last, nonzero_means
 
 # After this many iterations with the DCT, aggregation is used instead. A cost trade-off.
-_QUICK_ITERATIONS = 60
+_QUICK_ITERATIONS = 30
 # After that, this many further iterations are allowed. A cost trade-off.
 _MOST_ITERATIONS = 1500
 # Weights slow the iteration if their 98th percentile is this many times their 2nd, and then get a
