@@ -370,7 +370,7 @@ def test_a_pixels_allowance_does_not_depend_on_which_others_are_examined():
     def allowances(places):
         variances = np.tile(UNEVEN.take(places), (2, 1))
         examined = Neighbourhoods(image, places, variances)
-        return examined.approximation_variances(0 * variances, np.zeros(len(places), bool))
+        return examined.approximation_variances(0 * variances)
 
     precise = np.flatnonzero(np.quantile(UNEVEN, 0.05) > UNEVEN)
     np.testing.assert_allclose(allowances(precise), allowances(np.arange(SIDE**2))[:, precise])

@@ -39,7 +39,6 @@ from .scan_lines import LineOffsets, line_offsets
 from .smoothed import Smoothed
 from .stencil_choice import choose_stencil
 from .stencils import CENTRAL, FRIED, STENCILS, Stencil
-from .steps import medians_around
 from .ties import Ties
 
 # A known height is compared with a prediction that has this many times the typical variance of a
@@ -214,7 +213,7 @@ class GridFit(Fit):
             if (near_edges := self.grid.near_edges) is not None:
                 # The spline oscillates near a jump, so the median of the slopes nearby is used.
                 near = np.flatnonzero(self.lattice.at_rows(near_edges))
-                medians = medians_around(self.grid.image.slopes[d], self.lattice.places_of(near))
+                medians, _ = self.grid.image.local_medians(d, self.lattice.places_of(near))
                 result[d, near] = medians / self.lattice.sites[d].step
             if (padding := self.grid.padding(d)) is not None:
                 np.copyto(result[d], self.obs.targets[d], where=self.lattice.at_rows(padding))
@@ -254,7 +253,9 @@ class GridFit(Fit):
         slopes, result = self.obs.kinds[0], np.empty((len(self.obs.targets), len(rows)))
         residuals = self.fitted[slopes, rows] - self.obs.targets[slopes, rows]
         neighbourhoods = self._neighbourhoods(rows)
-        result[slopes] = neighbourhoods.approximation_variances(residuals, self._is_median(rows))
+        result[slopes] = neighbourhoods.approximation_variances(residuals)
+        if (is_median := self._is_median(rows)).any():
+            result[slopes, is_median] += self._neighbourhoods(rows[is_median]).median_variances()
         if (on_edges := self.grid.on_long_edges) is not None:
             of_edges = _EDGE_VARIANCE * self.obs.mean_square_slope
             result[slopes] += of_edges * on_edges.take(neighbourhoods.places)

@@ -14,7 +14,7 @@ from ..._inputs.lattice import Lattice, Sites
 from ..._observations.observations import Observations
 from ..._observations.precision import typical
 from ..._runtime.limits import require_memory
-from ..._typing import Array, Mask
+from ..._typing import Array, Index, Mask
 
 # The peak memory of a fit, in floats for each slope. The figure was measured.
 _FLOATS_PER_SLOPE = 22
@@ -61,6 +61,21 @@ class Image:
     def measured_along(self, d: int) -> Mask:
         """Mark the pixels at which the slope along axis d was measured."""
         return self.has_data if self.measured is None else self.measured[d]
+
+    def local_medians(self, d: int, places: Index) -> tuple[Array, Array]:
+        """Return the median of the slopes along axis d around some flat indices, and their spread.
+
+        Both come from the measured pixels in a block of three a side, and are 0 if it has none. The
+        spread is the median distance from the median.
+        """
+        D = len(self.shape)
+        centres = np.array(np.unravel_index(places, self.shape))[..., None]
+        shifts = np.indices((3,) * D).reshape(D, 1, -1) - 1
+        around = np.ravel_multi_index(tuple(centres + shifts), self.shape, mode="clip")
+        slopes = np.ma.array(self.slopes[d].take(around), mask=~self.measured_along(d).take(around))
+        medians = np.ma.median(slopes, axis=1)
+        spreads = np.ma.median(np.abs(slopes - medians[:, None]), axis=1)
+        return np.ma.filled(medians, 0.0), np.ma.filled(spreads, 0.0)
 
     @classmethod
     def of(cls, obs: Observations) -> "Image":

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._observations.precision import typical
+from ..._runtime.robust import NORMAL_MAD
 from ..._typing import Array, Index, Mask
 from .image import Image
 
@@ -24,8 +25,6 @@ _NOISE_IN_SECOND_DIFFERENCES = 40.0
 # Only residuals beyond this many standard deviations are examined for oscillation of the spline. It
 # is the conventional three-sigma limit.
 _LARGE_RESIDUAL = 3.0
-# The third largest of those squared second differences is about this many variances of white noise.
-_THIRD_LARGEST = 12.0
 # The median of nine slopes has about this share of the variance of one.
 _MEDIAN_VARIANCE = 0.2
 
@@ -85,12 +84,11 @@ class Neighbourhoods:
         ratio = np.maximum(self.variances / (self._neighbour_variances() + 1e-300), 1.0)
         return self.variances * mean_leverage / (mean_leverage + (1 - mean_leverage) * ratio)
 
-    def approximation_variances(self, residuals: Array, is_median: Mask) -> Array:
+    def approximation_variances(self, residuals: Array) -> Array:
         """Return the variances of the errors that the fitted slopes have beyond their own noise.
 
         There are three: the stencil's truncation error, the noise of noisier neighbours, and the
-        oscillation of the spline near a jump. Where the (m,) mask `is_median` says that the fitted
-        slope is a median of those nearby, it has their noise and misses their roughness.
+        oscillation of the spline near a jump.
         """
         curvatures, complete = self._second_differences(_REACH)
         # Second differences that contain the pixel's own slope are left out. Otherwise an outlier
@@ -105,9 +103,6 @@ class Neighbourhoods:
         at_rim = np.maximum((largest + second) / 2 - of_noise, 0.0)
         total = np.where(interior, _STENCIL_ERROR**2 * third, at_rim)
 
-        roughness = np.maximum(third / _THIRD_LARGEST - self.variances, 0.0)
-        total += is_median * (_MEDIAN_VARIANCE * self.variances + roughness)
-
         of_neighbours = np.maximum(self._neighbour_variances(), typical_variance / 2)
         total += np.maximum(of_neighbours - self.variances, 0.0)
 
@@ -118,6 +113,17 @@ class Neighbourhoods:
         departures = np.abs(curvatures[:, ~away][..., large]).max(axis=(0, 1))
         total[:, large] += np.maximum(np.abs(residuals[:, large]) - 2 * departures, 0.0) ** 2
         return total
+
+    def median_variances(self) -> Array:
+        """Return the variances of the medians of the slopes nearby, as predictions of these slopes.
+
+        A median has some of the noise, and misses whatever else makes those slopes differ.
+        """
+        result = _MEDIAN_VARIANCE * self.variances
+        for d, sites in enumerate(self.image.sites):
+            stds = self.image.local_medians(d, self.places)[1] / (NORMAL_MAD * sites.step)
+            result[d] += np.maximum(stds**2 - self.variances[d], 0.0)
+        return result
 
     def one_sided_variances(self) -> Array:
         """Return the variances that central differences have at the ends of an axis.

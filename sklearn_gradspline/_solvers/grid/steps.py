@@ -14,7 +14,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..._spline.matrices import Matrix, along, along_each, for_repeated_use, rows_matrix
-from ..._typing import Array, Index, Mask
+from ..._typing import Array, Mask
 from .image import Image
 from .stencils import DERIVATIVE, Stencil
 
@@ -82,14 +82,6 @@ def differences(heights: Array, axis: int, periodic: bool) -> Array:
     np.subtract(source[1:], source[:-1], out=target[:-1])
     target[-1] = source[0] - source[-1] if periodic else 0.0
     return result
-
-
-def medians_around(image: Array, places: Index) -> Array:
-    """Return the medians over three pixels a side, around some flat indices of an image."""
-    centres = np.array(np.unravel_index(places, image.shape))
-    shifts = np.indices((3,) * image.ndim).reshape(image.ndim, -1) - 1
-    around = np.ravel_multi_index(centres[..., None] + shifts[:, None], image.shape, mode="clip")
-    return np.sort(image.take(around), axis=1)[:, shifts.shape[1] // 2]
 
 
 def make_steps(image: Image, variances: list[Array], stencil: Stencil) -> Steps:
