@@ -8,8 +8,8 @@ from .sampling import evenly_spaced
 
 # The number of values from which a standard deviation is estimated. A cost trade-off.
 _SAMPLE_SIZE = 2**14
-#: The median absolute value of a standard normal variable.
-NORMAL_MAD = stats.norm.ppf(0.75)
+# The median absolute value of a standard normal variable.
+_NORMAL_MAD = stats.norm.ppf(0.75)
 
 
 def robust_std(values: Array) -> float:
@@ -23,4 +23,4 @@ def robust_std(values: Array) -> float:
         return 0.0
     # The upper median needs only one partition, and so takes a fraction of the time of `np.median`.
     middle = len(sample) // 2
-    return float(np.partition(sample, middle)[middle] / NORMAL_MAD)
+    return float(np.partition(sample, middle)[middle] / _NORMAL_MAD)

@@ -63,10 +63,10 @@ class Image:
         return self.has_data if self.measured is None else self.measured[d]
 
     def local_medians(self, d: int, places: Index) -> tuple[Array, Array]:
-        """Return the median of the slopes along axis d around some flat indices, and their spread.
+        """Return the median of the slopes along axis d around some flat indices, and its bias.
 
-        Both come from the measured pixels in a block of three a side, and are 0 if it has none. The
-        spread is the median distance from the median.
+        It is taken over the measured pixels in a block of three a side, and is 0 if there are none.
+        A whole block has no bias on a ramp. One with a gap is off by about the slopes' spread.
         """
         D = len(self.shape)
         centres = np.array(np.unravel_index(places, self.shape))[..., None]
@@ -75,7 +75,8 @@ class Image:
         slopes = np.ma.array(self.slopes[d].take(around), mask=~self.measured_along(d).take(around))
         medians = np.ma.median(slopes, axis=1)
         spreads = np.ma.median(np.abs(slopes - medians[:, None]), axis=1)
-        return np.ma.filled(medians, 0.0), np.ma.filled(spreads, 0.0)
+        has_gap = np.ma.count_masked(slopes, axis=1) > 0
+        return np.ma.filled(medians, 0.0), np.ma.filled(spreads, 0.0) * has_gap
 
     @classmethod
     def of(cls, obs: Observations) -> "Image":

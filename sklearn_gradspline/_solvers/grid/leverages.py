@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._observations.precision import typical
-from ..._runtime.robust import NORMAL_MAD
 from ..._typing import Array, Index, Mask
 from .image import Image
 
@@ -117,12 +116,11 @@ class Neighbourhoods:
     def median_variances(self) -> Array:
         """Return the variances of the medians of the slopes nearby, as predictions of these slopes.
 
-        A median has some of the noise, and misses whatever else makes those slopes differ.
+        A median has some of the noise, and a bias beside a gap.
         """
         result = _MEDIAN_VARIANCE * self.variances
         for d, sites in enumerate(self.image.sites):
-            stds = self.image.local_medians(d, self.places)[1] / (NORMAL_MAD * sites.step)
-            result[d] += np.maximum(stds**2 - self.variances[d], 0.0)
+            result[d] += (self.image.local_medians(d, self.places)[1] / sites.step) ** 2
         return result
 
     def one_sided_variances(self) -> Array:
