@@ -84,6 +84,21 @@ class Lattice:
             image = ndimage.correlate1d(image, np.ones(side), d, mode=mode)
         return self.at_rows(image)
 
+    def blocks_around(self, places: Index, radius: int) -> tuple[Index, Mask]:
+        """Return the flat indices of the sites within `radius` along every axis of some places.
+
+        The second result marks those that lie inside the grid. Both have the shape (places, sites).
+        """
+        around = np.zeros((len(places), 1), dtype=np.intp)
+        inside = np.ones(around.shape, dtype=bool)
+        for index, axis in zip(np.unravel_index(places, self.shape), self.sites, strict=True):
+            moved = index[:, None, None] + np.arange(-radius, radius + 1)
+            shape = len(places), around.shape[1] * moved.shape[2]
+            around = (around[..., None] * axis.count + moved % axis.count).reshape(shape)
+            on_axis = axis.periodic | ((moved >= 0) & (moved < axis.count))
+            inside = (inside[..., None] & on_axis).reshape(shape)
+        return around, inside
+
     @property
     def thin(self) -> bool:
         """Whether the grid is a strip, with only a few pixels along some axis."""

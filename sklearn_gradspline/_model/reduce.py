@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._inputs.lattice import find_lattice
 from .._inputs.measurements import Measurements, with_covariance
+from .._observations.dead_pixels import FEWEST_DEAD, dead_slopes
 from .._observations.directions import along_axes
 from .._observations.fill_values import find_fill_value
 from .._observations.observations import observe
@@ -59,6 +61,7 @@ def reduce(data: Measurements, setup: Setup) -> Reduced:
         _covariance_from_replicas,
         _rotate_to_axes,
         _drop_zero_filled,
+        _drop_dead_pixels,
         _project_on_path,
         _drop_idle_axes,
     ):
@@ -167,6 +170,28 @@ def _drop_zero_filled(data: Measurements, setup: Setup) -> Reduced | None:
         return _with_ignored_rows(result, rows, found)
 
     return Reduced(data.without(rows), setup, restore)
+
+
+def _drop_dead_pixels(data: Measurements, setup: Setup) -> Reduced | None:
+    """Leave out the zeros that scattered dead pixels gave, and report them as outliers."""
+    if not setup.tests_noise or np.count_nonzero(data.grads == 0) < FEWEST_DEAD:
+        return None
+    lattice = find_lattice(setup.domain.to_unit(data.X), setup.domain.periodic)
+    if lattice is None or not (dead := dead_slopes(lattice, data.grads)).any():
+        return None
+    rows = dead.any(axis=1)
+    count = int(np.count_nonzero(rows))
+    message = (
+        f"At {count} scattered pixels a slope is exactly zero, which is too often for chance. They "
+        "were taken for dead pixels, and their heights come from their neighbours."
+    )
+    found = finding("dead_pixels", message, count=count)
+
+    def restore(result: Result) -> Result:
+        noise = replace(result.noise, outliers=result.noise.outliers | rows)
+        return replace(result, noise=noise, diagnosis=[found, *result.diagnosis])
+
+    return Reduced(replace(data, grads=np.where(dead, np.nan, data.grads)), setup, restore)
 
 
 def _project_on_path(data: Measurements, setup: Setup) -> Reduced | None:

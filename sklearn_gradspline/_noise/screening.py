@@ -9,8 +9,8 @@ import numpy as np
 
 from .._inputs.neighbours import nearest
 from .._observations.observations import Observations
-from .._runtime.robust import robust_std
 from .._typing import Array, Index, Mask
+from .garbled import garbled_pixels
 
 # The limits in this file are heuristics.
 
@@ -24,11 +24,11 @@ _MOST_NEIGHBOURS = 20
 # than the usual 0.5, so that the edge of a feature in a flat region is not flagged.
 _SPREAD_QUANTILE = 0.7
 # Up to this many points are all screened. Beyond that the search for neighbours is slow, and a few
-# scattered points cannot bend the fit. On a grid the spikes are still screened, since many of them
-# would pass for cliffs.
+# scattered points cannot bend the fit.
 _MOST_POINTS = 20_000
-# A spike is at most this many pixels wide.
-_WIDEST_SPIKE = 2
+# A grid of more pixels than this is screened as an image, in which a feature a few pixels wide can
+# be told from a blob of bad pixels. On a coarser grid every feature is that narrow.
+_MOST_COARSE_PIXELS = 2000
 
 
 def screen(obs: Observations, channels: slice, threshold: float) -> tuple[Index, Array]:
@@ -44,15 +44,15 @@ def screen(obs: Observations, channels: slice, threshold: float) -> tuple[Index,
     # Slopes along directions that vary cannot be compared between points.
     if of_slopes and obs.probes.directions is not None:
         return none
-    few = n_measured <= n_channels * _MOST_POINTS
-    rows = np.arange(obs.U.shape[1]) if few else _spikes(obs, channels, threshold)
-    if not len(rows):
+    if of_slopes and obs.lattice is not None and n_measured > n_channels * _MOST_COARSE_PIXELS:
+        return garbled_pixels(obs, threshold)
+    if n_measured > n_channels * _MOST_POINTS:
         return none
     precisions = obs.precisions(slice(None))[channels]
     complete: Mask = np.all(precisions > 0, axis=0)
-    rows = rows[complete[rows]]
+    rows = np.flatnonzero(complete)
     count = min(_NEIGHBOURS + _MORE_PER_AXIS * (len(obs.U) - 1), _MOST_NEIGHBOURS)
-    if np.count_nonzero(complete) <= count or not len(rows):
+    if len(rows) <= count:
         return none
     near = nearest(obs.U, obs.periodic, obs.U[:, rows], count + 1, among=complete)
     targets = obs.targets[channels, rows]
@@ -68,26 +68,3 @@ def screen(obs: Observations, channels: slice, threshold: float) -> tuple[Index,
         (np.abs(targets - medians) > threshold * spreads) & (spreads > 0), axis=0
     )
     return rows[suspect], medians[:, suspect]
-
-
-def _spikes(obs: Observations, channels: slice, threshold: float) -> Index:
-    """Return the rows of a grid that lie at spikes. Points that are not on a grid give none.
-
-    At a spike the measurements jump along a line of pixels, and soon jump back. A jump is a change
-    of over `threshold` times the typical one between neighbours.
-    """
-    found = np.zeros(0, dtype=np.intp)
-    if (lattice := obs.lattice) is None:
-        return found
-    for column in obs.targets[channels]:
-        image = lattice.to_image(column).ravel()
-        changes = np.diff(image)
-        limit = threshold * robust_std(changes)
-        jumps = np.flatnonzero(np.abs(changes, out=changes) > limit)
-        # A site without a measurement holds 0, so the rim of a steep object is no jump.
-        jumps = jumps[(image[jumps] != 0) & (image[jumps + 1] != 0)]
-        rises = image[jumps + 1] > image[jumps]
-        jumps_back = (np.diff(jumps) <= _WIDEST_SPIKE) & (rises[1:] != rises[:-1])
-        # The pixels on either side are included, since they may be lesser gross errors.
-        found = np.union1d(found, jumps[:-1][jumps_back, None] + np.arange(_WIDEST_SPIKE + 1))
-    return lattice.rows_at(found)

@@ -25,6 +25,7 @@ DOUBTFUL = "doubtful"
 #: may be renamed. docs/findings.md says what to do about each.
 CODES: dict[str, tuple[str, type[Warning]]] = {
     "outliers": (CORRECTED, NoiseWarning),
+    "dead_pixels": (CORRECTED, NoiseWarning),
     "errors_widened": (CORRECTED, NoiseWarning),
     "variance_function": (CORRECTED, NoiseWarning),
     "correlated_noise": (CORRECTED, NoiseWarning),

@@ -1,9 +1,9 @@
-"""A standard deviation that gross errors do not affect, quickly estimated from a sample."""
+"""Statistics that gross errors do not affect."""
 
 import numpy as np
 from scipy import stats
 
-from .._typing import Array
+from .._typing import Array, Mask
 from .sampling import evenly_spaced
 
 # The number of values from which a standard deviation is estimated. A cost trade-off.
@@ -24,3 +24,18 @@ def robust_std(values: Array) -> float:
     # The upper median needs only one partition, and so takes a fraction of the time of `np.median`.
     middle = len(sample) // 2
     return float(np.partition(sample, middle)[middle] / _NORMAL_MAD)
+
+
+def quantiles_where(values: Array, counted: Mask, quantile: float) -> Array:
+    """Return a quantile of the `counted` entries in each row of (..., m, k) values, or 0 if none.
+
+    `counted` has the shape (m, k). `numpy.nanquantile` would loop over the rows in Python.
+    """
+    ordered = np.sort(np.where(counted, values, np.inf), axis=-1)
+    counts, rows = np.count_nonzero(counted, axis=1), np.arange(len(counted))
+    ordered[..., counts == 0, :] = 0.0
+    ranks = quantile * np.maximum(counts - 1, 0)
+    below, above = (
+        ordered[..., rows, nearest(ranks).astype(int)] for nearest in (np.floor, np.ceil)
+    )
+    return below + (above - below) * (ranks % 1)

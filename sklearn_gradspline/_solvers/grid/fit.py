@@ -213,7 +213,7 @@ class GridFit(Fit):
             if (near_edges := self.grid.near_edges) is not None:
                 # The spline oscillates near a jump, so the median of the slopes nearby is used.
                 near = np.flatnonzero(self.lattice.at_rows(near_edges))
-                medians, _ = self.grid.image.local_medians(d, self.lattice.places_of(near))
+                medians = self.grid.image.local_medians(d, self.lattice.places_of(near))
                 result[d, near] = medians / self.lattice.sites[d].step
             if (padding := self.grid.padding(d)) is not None:
                 np.copyto(result[d], self.obs.targets[d], where=self.lattice.at_rows(padding))

@@ -14,6 +14,7 @@ from ..._inputs.lattice import Lattice, Sites
 from ..._observations.observations import Observations
 from ..._observations.precision import typical
 from ..._runtime.limits import require_memory
+from ..._runtime.robust import quantiles_where
 from ..._typing import Array, Index, Mask
 
 # The peak memory of a fit, in floats for each slope. The figure was measured.
@@ -62,21 +63,35 @@ class Image:
         """Mark the pixels at which the slope along axis d was measured."""
         return self.has_data if self.measured is None else self.measured[d]
 
-    def local_medians(self, d: int, places: Index) -> tuple[Array, Array]:
-        """Return the median of the slopes along axis d around some flat indices, and its bias.
+    def _blocks(self, d: int, places: Index) -> tuple[Array, Mask]:
+        """Return the (places, 3^D) slopes along axis d around flat indices, and which are measured.
 
-        It is taken over the measured pixels in a block of three a side, and is 0 if there are none.
-        A whole block has no bias on a ramp. One with a gap is off by about the slopes' spread.
+        Beyond the end of an axis, the last pixel is repeated.
         """
         D = len(self.shape)
         centres = np.array(np.unravel_index(places, self.shape))[..., None]
         shifts = np.indices((3,) * D).reshape(D, 1, -1) - 1
         around = np.ravel_multi_index(tuple(centres + shifts), self.shape, mode="clip")
-        slopes = np.ma.array(self.slopes[d].take(around), mask=~self.measured_along(d).take(around))
-        medians = np.ma.median(slopes, axis=1)
-        spreads = np.ma.median(np.abs(slopes - medians[:, None]), axis=1)
-        has_gap = np.ma.count_masked(slopes, axis=1) > 0
-        return np.ma.filled(medians, 0.0), np.ma.filled(spreads, 0.0) * has_gap
+        return self.slopes[d].take(around), self.measured_along(d).take(around)
+
+    def local_medians(self, d: int, places: Index) -> Array:
+        """Return the median of the slopes along axis d around some flat indices.
+
+        It is taken over the measured pixels in a block of three a side, and is 0 if there are none.
+        """
+        return quantiles_where(*self._blocks(d, places), 0.5)
+
+    def bias_of_medians(self, d: int, places: Index) -> Array:
+        """Return about how far `local_medians` is off on a ramp.
+
+        A whole block has no bias. One with a gap is off by about the spread of its slopes.
+        """
+        slopes, measured = self._blocks(d, places)
+        has_gap, result = ~measured.all(axis=1), np.zeros(len(places))
+        slopes, measured = slopes[has_gap], measured[has_gap]
+        distances = np.abs(slopes - quantiles_where(slopes, measured, 0.5)[:, None])
+        result[has_gap] = quantiles_where(distances, measured, 0.5)
+        return result
 
     @classmethod
     def of(cls, obs: Observations) -> "Image":

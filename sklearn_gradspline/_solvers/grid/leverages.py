@@ -120,7 +120,7 @@ class Neighbourhoods:
         """
         result = _MEDIAN_VARIANCE * self.variances
         for d, sites in enumerate(self.image.sites):
-            result[d] += (self.image.local_medians(d, self.places)[1] / sites.step) ** 2
+            result[d] += (self.image.bias_of_medians(d, self.places) / sites.step) ** 2
         return result
 
     def one_sided_variances(self) -> Array:
