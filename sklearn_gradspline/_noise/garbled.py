@@ -36,6 +36,8 @@ _SPIKE_RATIO = 1.5
 # In n garbled pixels the curl has half of the power, and seldom less by over this much / √n. It is
 # about 2.5 standard deviations, as simulated.
 _CURL_SHARE_MARGIN = 1.2
+# A group with less curl than this is a feature, however small it is. A heuristic.
+_LEAST_CURL_SHARE = 0.15
 # A group of this many departing pixels can be told from a rim that it touches. The steep pixels of
 # a rim come in smaller groups, whose own curl is large by chance. A heuristic.
 _LARGE_GROUP = 40
@@ -60,15 +62,15 @@ def garbled_pixels(obs: Observations, threshold: float) -> tuple[Index, Array]:
     if not np.any(sizes > 1):
         return none
 
-    departs = sizes > _LESSER_SHARE
     per_pixel = departures * [[axis.step] for axis in lattice.sites]
-    found = _Departures(lattice, at_jumps[departs], per_pixel[:, departs], sizes[departs])
-    is_garbled = found.are_lone_spikes()
-    is_garbled |= found.are_incoherent(connected_by=at_jumps)
-    is_garbled |= found.are_incoherent(connected_by=found.places, fewest=_LARGE_GROUP)
+    found = _Departures(lattice, at_jumps, per_pixel, sizes)
+    departs = sizes > _LESSER_SHARE
+    is_garbled = found.are_lone_spikes() | (found.are_incoherent() & departs)
+    # A garbled line joins the jumps of any rim that it crosses, so it is also sought without them.
+    is_garbled[departs] |= found.at(departs).are_incoherent(fewest=_LARGE_GROUP)
 
-    places = found.places[is_garbled]
-    predicted = slope_map.from_adjacent(places, otherwise=medians[:, departs][:, is_garbled])
+    places = at_jumps[is_garbled]
+    predicted = slope_map.from_adjacent(places, otherwise=medians[:, is_garbled])
     rows = lattice.rows_at(places)
     return rows, predicted[:, np.searchsorted(places, lattice.places_of(rows))]
 
@@ -163,7 +165,7 @@ class _SlopeMap:
 
 @dataclass(frozen=True, eq=False)
 class _Departures:
-    """The m pixels that depart from their surroundings."""
+    """How m pixels depart from their surroundings."""
 
     lattice: Lattice
     places: Index  #: (m,), sorted.
@@ -175,6 +177,10 @@ class _Departures:
         """The (m,) lengths of the vectors."""
         return np.linalg.norm(self.vectors, axis=0)
 
+    def at(self, kept: Mask) -> "_Departures":
+        """Return the departures of some of the pixels."""
+        return _Departures(self.lattice, self.places[kept], self.vectors[:, kept], self.sizes[kept])
+
     def are_lone_spikes(self) -> Mask:
         """Mark the gross departures that far exceed all that touch them."""
         image = np.zeros(prod(self.lattice.shape))
@@ -184,34 +190,32 @@ class _Departures:
         largest = np.max(image[around] * counted, axis=1)
         return (self.sizes > 1) & (self._lengths > _SPIKE_RATIO * largest)
 
-    def are_incoherent(self, connected_by: Index, fewest: int = 1) -> Mask:
+    def are_incoherent(self, fewest: int = 1) -> Mask:
         """Mark the groups that hold a gross departure, and have as much curl as chance would give.
 
-        A group is what the pixels `connected_by` join, and has at least `fewest` departures.
+        A group consists of at least `fewest` pixels that touch.
         """
         image = np.zeros(self.lattice.shape, dtype=bool)
-        image.put(connected_by, True)
+        image.put(self.places, True)
         labels, _ = ndimage.label(image, np.ones((3,) * image.ndim))
-        _, group = np.unique(labels.take(self.places), return_inverse=True)
-        owners, curl, divergence = self._power_in_cells
-        curl_share = np.bincount(group[owners], curl) / np.bincount(
-            group[owners], curl + divergence
-        )
-        effective_count = np.bincount(group, np.minimum(self.sizes, 1.0) ** 2)
-        incoherent = curl_share > 0.5 - _CURL_SHARE_MARGIN / np.sqrt(effective_count)
+        group = labels.take(self.places) - 1
+        owners, curl, divergence = self._power_in_cells()
+        of_curl, of_both = (np.bincount(group[owners], p) for p in (curl, curl + divergence))
+        effective_count = np.bincount(group, np.minimum(self.sizes, 1.0) ** 2).clip(1.0)
+        least = np.maximum(0.5 - _CURL_SHARE_MARGIN / np.sqrt(effective_count), _LEAST_CURL_SHARE)
+        incoherent = of_curl > least * of_both
         has_gross = np.bincount(group, self.sizes > 1) > 0
         return (incoherent & has_gross & (np.bincount(group) >= fewest))[group]
 
-    @cached_property
     def _power_in_cells(self) -> tuple[Index, Array, Array]:
-        """One departure at a corner of each cell, and the squared curl and divergence there.
+        """Return a pixel at a corner of each cell, and the squared curl and divergence there.
 
         A cell has 2^D adjacent pixels as corners, and those with no departure are skipped. Gross
         departures are all given one length, since the sampled slopes of a steep rim vary much in
         size, and little in direction.
         """
         D = len(self.vectors)
-        vectors = self.vectors * np.minimum(self.sizes, 1.0) / self._lengths
+        vectors = self.vectors * np.minimum(self.sizes, 1.0) / (self._lengths + 1e-300)
         corners = np.indices((2,) * D).reshape(D, 1, -1)
         pixels = np.array(np.unravel_index(self.places, self.lattice.shape))[..., None]
         cells = np.ravel_multi_index(tuple(pixels + corners), np.add(self.lattice.shape, 1))

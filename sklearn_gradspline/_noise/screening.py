@@ -5,6 +5,8 @@ it. So the first fit leaves such points out. That only sets where the iteration 
 point is judged afresh by its leave-one-out residual.
 """
 
+from math import prod
+
 import numpy as np
 
 from .._inputs.neighbours import nearest
@@ -26,34 +28,45 @@ _SPREAD_QUANTILE = 0.7
 # Up to this many points are all screened. Beyond that the search for neighbours is slow, and a few
 # scattered points cannot bend the fit.
 _MOST_POINTS = 20_000
-# A grid of more pixels than this is screened as an image, in which a feature a few pixels wide can
-# be told from a blob of bad pixels. On a coarser grid every feature is that narrow.
+# A grid of more pixels than this is screened only as an image, which spares the steep pixels of a
+# rim. On a coarser grid the slopes change too much between pixels for all gross errors to be jumps.
 _MOST_COARSE_PIXELS = 2000
+# Nor is that enough if less than this share of the sites hold a point, since few are then adjacent.
+_LEAST_FILL = 0.3
 
 
 def screen(obs: Observations, channels: slice, threshold: float) -> tuple[Index, Array]:
-    """Return the rows that are flagged, and their neighbours' (channels, rows) medians.
+    """Return the sorted rows that are flagged, and their neighbours' (channels, rows) medians.
 
     `channels` selects either the slopes or the value. A point is flagged if any of them lies more
     than `threshold` times the local spread from the median. For Gaussian noise that spread is about
     one standard deviation.
     """
     n_channels, of_slopes = len(obs.targets[channels]), channels == obs.kinds[0]
-    none = np.zeros(0, dtype=np.intp), np.zeros((n_channels, 0))
-    n_measured = sum(group.count for group in obs.groups if group.measures_slopes == of_slopes)
+    groups = [group for group in obs.groups if group.measures_slopes == of_slopes]
+    n_points = sum(group.count for group in groups) / n_channels
+    found: list[tuple[Index, Array]] = [(np.zeros(0, dtype=np.intp), np.zeros((n_channels, 0)))]
     # Slopes along directions that vary cannot be compared between points.
     if of_slopes and obs.probes.directions is not None:
-        return none
-    if of_slopes and obs.lattice is not None and n_measured > n_channels * _MOST_COARSE_PIXELS:
-        return garbled_pixels(obs, threshold)
-    if n_measured > n_channels * _MOST_POINTS:
-        return none
+        return found[0]
+    is_fine_image = False
+    if of_slopes and obs.lattice is not None:
+        found.append(garbled_pixels(obs, threshold))
+        is_fine_image = n_points > max(_MOST_COARSE_PIXELS, _LEAST_FILL * prod(obs.lattice.shape))
+    if n_points <= _MOST_POINTS and not is_fine_image:
+        found.append(_far_from_nearest(obs, channels, threshold))
+    rows, first = np.unique(np.concatenate([rows for rows, _ in found]), return_index=True)
+    return rows, np.hstack([medians for _, medians in found])[:, first]
+
+
+def _far_from_nearest(obs: Observations, channels: slice, threshold: float) -> tuple[Index, Array]:
+    """Return the rows that lie far from the median of the nearest points, and those medians."""
     precisions = obs.precisions(slice(None))[channels]
     complete: Mask = np.all(precisions > 0, axis=0)
     rows = np.flatnonzero(complete)
     count = min(_NEIGHBOURS + _MORE_PER_AXIS * (len(obs.U) - 1), _MOST_NEIGHBOURS)
     if len(rows) <= count:
-        return none
+        return rows[:0], obs.targets[channels, :0]
     near = nearest(obs.U, obs.periodic, obs.U[:, rows], count + 1, among=complete)
     targets = obs.targets[channels, rows]
     around = np.sort(obs.targets[channels][:, near], axis=2)

@@ -11,9 +11,9 @@ from itertools import combinations
 import numpy as np
 from scipy import ndimage
 
-from .._inputs.lattice import Lattice
 from .._inputs.measurements import Measurements
-from .._typing import Array, Mask
+from .._typing import Mask
+from .dead_pixels import within_one_step
 from .observations import Observations
 
 # The side, in pixels, of the smallest block of exact zeros that counts as a region. Chosen by
@@ -27,8 +27,6 @@ _MOST_RELATIVE_CURL = 0.12
 # The zeros are put down to quantisation if more than this share of the pixels beside them have
 # slopes of at most one quantisation step. A heuristic.
 _QUANTISED_SHARE = 0.5
-# A slope below this many quantisation steps counts as one step. It is midway between one and two.
-_ONE_STEP = 1.5
 
 
 def may_be_zero_filled(data: Measurements) -> bool:
@@ -51,7 +49,9 @@ def zero_filled_rows(obs: Observations) -> Mask | None:
     interior = ndimage.minimum_filter(measured, 3, mode="constant")
     border = ndimage.maximum_filter(zeros, 3) & ndimage.maximum_filter(others, 3) & interior
     near = ndimage.maximum_filter(zeros, 2 * _DEPTH + 1) & others
-    if not border.any() or _rounded_to_zero(lattice, slopes, border & others):
+    if not border.any():
+        return None
+    if np.mean(within_one_step(slopes.T)[lattice.at_rows(border & others)]) > _QUANTISED_SHARE:
         return None
     increments = [
         lattice.to_image(row * axis.step) for row, axis in zip(slopes, lattice.sites, strict=True)
@@ -64,15 +64,3 @@ def zero_filled_rows(obs: Observations) -> Mask | None:
     squared_increment = sum(np.mean(increment[near] ** 2) for increment in increments)
     truly_flat = squared_curl < _MOST_RELATIVE_CURL**2 * squared_increment
     return None if truly_flat else lattice.at_rows(zeros)
-
-
-def _rounded_to_zero(lattice: Lattice, slopes: Array, beside: Mask) -> bool:
-    """Return whether the zeros come from coarse quantisation, as in an 8-bit image.
-
-    The step of each of the (D, n) slopes is taken to be its smallest size above zero. `beside` is
-    the image that marks the pixels next to the zeros.
-    """
-    sizes = np.abs(slopes)
-    steps = np.min(sizes, axis=1, keepdims=True, initial=np.inf, where=sizes > 0)
-    single = np.all(sizes[:, np.flatnonzero(lattice.at_rows(beside))] < _ONE_STEP * steps, axis=0)
-    return bool(np.mean(single) > _QUANTISED_SHARE)
