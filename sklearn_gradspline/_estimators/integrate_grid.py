@@ -54,7 +54,7 @@ def integrate_grid(
     spacing : float or array-like of shape (D,), default=1.0
         The distance between pixels.
     mask : boolean array of that shape, default=None
-        True where there are data. Exact zeros within it are then slopes like any other.
+        True where there are data. A region of exact zeros within it is then flat ground.
     sample_cov : float, array of that shape, or sequence of D of either, default=None
         The variances of the slopes. If None, the noise is estimated.
     periodic : bool or array-like of shape (D,), default=False

@@ -190,7 +190,7 @@ def test_hot_pixels():
     assert rms(model.predict(X) - fit()[0].predict(X)) < 0.03
 
 
-@pytest.mark.parametrize("side", [100, 160])  # Only the spikes of the larger map are screened.
+@pytest.mark.parametrize("side", [100, 160])
 @pytest.mark.parametrize("masked", [False, True])
 def test_many_hot_pixels_cost_little_accuracy(side, masked):
     rng = np.random.default_rng(side)

@@ -56,6 +56,9 @@ _MIN_ROUGHNESS_GROWTH = 15.0
 _MIN_DIFFERENCES = 20
 # The pilot fit's number of cells along an axis, for each block that proved smooth. A heuristic.
 _PILOT_CELLS_PER_BLOCK = 0.6
+# The block means count as independent, each as noisy as the longest waves are. If those have this
+# many times the noise at the size of a block, the spline would smooth far too much. A heuristic.
+_MAX_LONG_WAVE_EXCESS = 4.0
 
 
 def _smooth_blocks(grid: LeastSquares, band_dispersions: Array) -> int | None:
@@ -124,6 +127,9 @@ def _roughness(grid: LeastSquares, band_dispersions: Array, blocks: int) -> floa
 def fit_blocks(grid: LeastSquares, band_dispersions: Array, plan: Plan) -> Fit | None:
     """Return a banded fit of block means, or None if it would miss what the pixels show."""
     if not (count := _smooth_blocks(grid, band_dispersions)):
+        return None
+    band_of_blocks = grid.noise_response.band_at(np.pi * count / max(grid.image.shape))
+    if band_dispersions[0] > _MAX_LONG_WAVE_EXCESS * band_dispersions[band_of_blocks]:
         return None
     spline = fit_banded(_binned(grid, band_dispersions[0], plan, count), plan)
     while finer := spline.refined():

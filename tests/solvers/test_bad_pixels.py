@@ -1,0 +1,94 @@
+"""Bad pixels of a slope map are left out, and real features that resemble them are kept."""
+
+import numpy as np
+import pytest
+
+from sklearn_gradspline import GradientSplineRegressor
+
+from .. import hard
+from ..helpers import rms
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.GradSplineWarning")
+
+SIDE = 96
+Y, X = np.indices((SIDE, SIDE))
+WHOLE = np.ones((SIDE, SIDE), bool)
+
+
+def fit(slopes, mask=WHOLE, **params):
+    return GradientSplineRegressor(**params).fit(np.argwhere(mask) * 1.0, slopes[:, mask].T)
+
+
+def error(model, height, mask=WHOLE):
+    return rms(model.predict(np.argwhere(mask) * 1.0) - height[mask])
+
+
+def codes(model):
+    return [each.code for each in model.findings_]
+
+
+@pytest.mark.parametrize("mask", [WHOLE, hard.pupil(SIDE)], ids=["whole", "pupil"])
+@pytest.mark.parametrize(
+    "bad",
+    [Y == 20, X == 70, (Y == 20) | (Y == 21), (abs(Y - 20.5) < 2) & (abs(X - 40.5) < 2)],
+    ids=["row", "column", "two rows", "blob"],
+)
+def test_garbled_pixels_cost_little_more_than_a_mask_over_them(bad, mask):
+    rng = np.random.default_rng(0)
+    height, exact = hard.hill(SIDE)
+    slopes = rng.normal(exact, 0.1)
+    model = fit(np.where(bad, rng.normal(0, 100, slopes.shape), slopes), mask)
+    np.testing.assert_array_equal(model.outliers_, bad[mask])
+    assert error(model, height, mask) < 1.5 * error(fit(slopes, mask & ~bad), height, mask)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_grain_of_dust_and_a_thin_wall_keep_their_heights(seed):
+    grain = 6 * np.exp(-((Y - 30.3) ** 2 + (X - 25.6) ** 2) / 3)
+    wall = 3 * np.tanh((X - 70.3) / 1.2)
+    of_grain = -2 / 3 * np.array([Y - 30.3, X - 25.6]) * grain
+    of_wall = np.array([0 * wall, (9 - wall**2) / 3.6])
+    height, exact = hard.hill(SIDE)
+    slopes = np.random.default_rng(seed).normal(exact + of_grain + of_wall, 0.02)
+    left = fit(slopes).predict(np.argwhere(WHOLE) * 1.0).reshape(SIDE, SIDE) - height
+    assert left[30, 26] - left[30, 36] == pytest.approx(grain[30, 26], rel=0.15)
+    assert np.mean(left[:, 80] - left[:, 60]) == pytest.approx(6, rel=0.03)
+
+
+@pytest.mark.parametrize("components", [slice(None), slice(1)], ids=["both", "one"])
+def test_scattered_dead_pixels_do_not_flatten_the_map(components):
+    rng = np.random.default_rng(0)
+    height, exact = hard.hill(SIDE)
+    slopes, dead = rng.normal(exact, 0.3), rng.random((SIDE, SIDE)) < 0.05
+    reference = error(fit(slopes, ~dead), height)
+    slopes[components, dead] = 0.0
+    model = fit(slopes)
+    assert "dead_pixels" in codes(model)
+    np.testing.assert_array_equal(model.outliers_, dead.ravel())
+    assert error(model, height) < 1.2 * reference
+    assert error(fit(slopes, noise="stated"), height) > 2 * reference
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05, 0.5])
+@pytest.mark.parametrize("step", [0.02, 0.3])
+def test_zeros_from_rounding_are_no_dead_pixels(step, noise):
+    rng = np.random.default_rng(0)
+    for exact in (hard.hill(SIDE)[1], hard.wavefront(rng, SIDE)[1]):
+        slopes = step * np.round(rng.normal(exact, noise) / step)
+        assert np.count_nonzero(slopes == 0) > 50
+        assert "dead_pixels" not in codes(fit(slopes))
+
+
+def test_the_exact_zeros_of_a_symmetric_surface_are_no_dead_pixels():
+    waves = np.round(np.sin(np.pi * np.array([Y, X]) / 8), 12)
+    assert np.count_nonzero(~waves.any(axis=0)) > 100
+    assert not fit(waves).outliers_.any()
+
+
+def test_a_faint_cliff_does_not_make_the_fit_smooth_away_the_rest():
+    on = (np.abs(X - SIDE / 2) < SIDE / 5) & (Y > SIDE / 4)
+    height, exact = hard.hill(SIDE)
+    height, exact = height + 0.2 * on * (Y - SIDE / 4 - 0.5), exact + [0.2 * on, 0 * on]
+    for seed in range(3):
+        slopes = np.random.default_rng(seed).normal(exact, 0.2)
+        assert error(fit(slopes), height) < 1.1 * rms(hard.cosine_transform(slopes) - height)
