@@ -1,3 +1,5 @@
+"""The geometry of a lattice."""
+
 import numpy as np
 import pytest
 

@@ -1,3 +1,5 @@
+"""Robust statistics against numpy."""
+
 import numpy as np
 import pytest
 

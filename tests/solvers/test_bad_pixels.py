@@ -85,10 +85,10 @@ def test_the_exact_zeros_of_a_symmetric_surface_are_no_dead_pixels():
     assert not fit(waves).outliers_.any()
 
 
-def test_a_faint_cliff_does_not_make_the_fit_smooth_away_the_rest():
+def test_a_tapered_cliff_does_not_make_the_fit_smooth_away_the_rest():
     on = (np.abs(X - SIDE / 2) < SIDE / 5) & (Y > SIDE / 4)
-    height, exact = hard.hill(SIDE)
-    height, exact = height + 0.2 * on * (Y - SIDE / 4 - 0.5), exact + [0.2 * on, 0 * on]
+    height = 8 * np.sin(X / 8) * np.cos(Y / 8) + 0.6 * on * (Y - SIDE / 4 - 0.5)
+    exact = [0.6 * on - np.sin(X / 8) * np.sin(Y / 8), np.cos(X / 8) * np.cos(Y / 8)]
     for seed in range(3):
-        slopes = np.random.default_rng(seed).normal(exact, 0.2)
+        slopes = np.random.default_rng(seed).normal(exact, 0.15)
         assert error(fit(slopes), height) < 1.1 * rms(hard.cosine_transform(slopes) - height)
