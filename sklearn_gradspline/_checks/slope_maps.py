@@ -6,6 +6,7 @@ distance between pixels, in the user's units.
 """
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -97,6 +98,17 @@ def curl_misfit(obs: Observations, spacing: Array) -> Callable[[Array], float] |
     return lambda repair: float(np.log(curl_ratios(repair) / unrepaired).min())
 
 
+def _count_jumps(slopes: list[Array], measured: Mask, period: float) -> tuple[int, int]:
+    """Return how often neighbouring slopes differ by about a whole period, and by about half."""
+    pairs = measured[1:] & measured[:-1], measured[:, 1:] & measured[:, :-1]
+    wraps = half_jumps = 0
+    for slope, (axis, both) in product(slopes, enumerate(pairs)):
+        sizes = np.abs(np.diff(slope, axis=axis)[both])
+        wraps += int(np.count_nonzero(sizes > _WRAP_SHARE * period))
+        half_jumps += int(np.count_nonzero(np.abs(sizes - period / 2) < (1 - _WRAP_SHARE) * period))
+    return wraps, half_jumps
+
+
 def wrapped_slopes(obs: Observations, spacing: Array) -> list[Finding]:
     """Return a finding if the slopes jump by their whole range, as wrapped phases do."""
     assert obs.lattice is not None
@@ -105,20 +117,14 @@ def wrapped_slopes(obs: Observations, spacing: Array) -> list[Finding]:
     if not complete.any():
         return []
     period = max(float(np.ptp(slope[measured])) for slope in slopes)
-    changes = [[np.diff(slope, axis=a) for slope in slopes] for a in (0, 1)]
-    pairs = measured[1:] & measured[:-1], measured[:, 1:] & measured[:, :-1]
-    per_axis = zip(changes, pairs, strict=True)
-    sizes = np.concatenate([np.abs(c[both]) for images, both in per_axis for c in images])
-    wraps = np.count_nonzero(sizes > _WRAP_SHARE * period)
-    half_jumps = np.count_nonzero(np.abs(sizes - period / 2) < (1 - _WRAP_SHARE) * period)
+    wraps, half_jumps = _count_jumps(slopes, measured, period)
     if wraps < max(_MIN_WRAPS, _WRAPS_PER_HALF_JUMP * half_jumps):
         return []
 
     def squared_curl(undone: bool) -> Array:
         """Return the squared curl of the complete squares, with the wraps `undone` or not."""
-        down, across = (
-            c - undone * period * np.rint(c / period) for c in (changes[0][1], changes[1][0])
-        )
+        changes = np.diff(slopes[1], axis=0), np.diff(slopes[0], axis=1)
+        down, across = (c - undone * period * np.rint(c / period) for c in changes)
         curl = (down[:, 1:] + down[:, :-1]) / spacing[0] - (across[1:] + across[:-1]) / spacing[1]
         return curl[complete] ** 2
 

@@ -87,7 +87,7 @@ def _is_beaten(solver: Solver, own: Candidate, other: Candidate) -> bool:
 def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
     """Converge from a solver's first fit and then from every proposal, and return the pool."""
     tunes_smoothing = bool(np.isnan(setup.plan.smoothing).any())
-    noise = NoiseModel.initial(obs, setup.tests_noise, tunes_smoothing, solver.least_weight(obs))
+    noise = NoiseModel.initial(obs, setup.tests_noise, tunes_smoothing, solver.least_weight)
     pool = Pool()
     solver, first_fit = _first_fit(solver, noise.weighted(obs), setup.plan, pool)
 

@@ -49,6 +49,10 @@ _TINY_WEIGHT = 1e-4
 # The fit is also repeated if a pseudo-observation would move by more than this, as a squared
 # distance in standard deviations of its noise.
 _STALE_CHI2 = 4.0
+# Such moves are ignored while they add less than this share to the χ² of all observations.
+_STALE_SHARE = 0.002
+# An outlier's pull on the fit is negligible if its weight is at most this.
+_WEIGHT_WITHOUT_PULL = 1e-4
 # Replacing one point's Gaussian density by the mixture's lowers the criterion by at most this. A
 # larger drop means that the fit gave the point too much weight. Its neighbours' residuals are then
 # large as well, and the same lack of fit would be subtracted many times over.
@@ -125,6 +129,17 @@ def _mixture_deviance(
     return float(np.maximum(change[reweighted], -_MOST_DEVIANCE_DROP).sum())
 
 
+def _are_stale(moves: Array, n_observations: int) -> bool:
+    """Return whether pseudo-observations would move enough for another fit.
+
+    `moves` are squared distances in standard deviations. A few are lost in the noise of a large
+    map, unless one exceeds the largest noise that is to be expected there, which is 2 log n.
+    """
+    largest = np.max(moves, initial=0.0)
+    are_lost = moves.sum() < _STALE_SHARE * n_observations and largest < 2 * np.log(n_observations)
+    return bool(largest > _STALE_CHI2 and not are_lost)
+
+
 def _no_rows() -> Index:
     return np.zeros(0, dtype=np.intp)
 
@@ -189,10 +204,11 @@ class Outliers(NoiseTerm):
 
     def factors(self, obs: Observations) -> Array | None:
         """Return one over the working weights."""
-        if not np.any(self.weights < 1):
+        weights = self.working_weights(obs)
+        if not np.any(weights < 1):
             return None
         factors = np.ones(obs.targets.shape)
-        factors[:, self.rows] = 1 / self.working_weights(obs)
+        factors[:, self.rows] = 1 / weights
         return factors
 
     def with_pseudo_observations(self, obs: Observations) -> Observations:
@@ -215,7 +231,7 @@ class Outliers(NoiseTerm):
         if len(self.rows):
             least = self._least_weights(obs)
             ratios = np.minimum(self.channel_weights(obs) / least, 1.0)
-            kept = np.where(least > _TINY_WEIGHT, ratios, np.sqrt(ratios))
+            kept = np.where(least > _WEIGHT_WITHOUT_PULL, ratios, np.sqrt(ratios))
             places = np.searchsorted(rows, self.rows)
             targets[:, places] = kept * targets[:, places] + (1 - kept) * self.predicted
         return targets
@@ -240,10 +256,19 @@ class Outliers(NoiseTerm):
         """Return whether other weights would give about the fit that these gave."""
         obs, rows = loo.obs, np.union1d(self.rows, other.rows)
         old, new = (term.working_weights(obs, rows) for term in (self, other))
-        moved = (np.abs(old - new) > _WEIGHT_TOLERANCE) | (old > 10 * new + _TINY_WEIGHT)
+        if np.any((np.abs(old - new) > _WEIGHT_TOLERANCE) | (old > 10 * new + _TINY_WEIGHT)):
+            return False
+        # A point that has been cleared must not be reported, however little it matters to the fit.
+        before, after = (term.channel_weights(obs, rows) for term in (self, other))
+        if np.any((before < LEFT_OUT) & (after == 1)):
+            return False
         shifts = other.working_targets(obs, rows) - self.working_targets(obs, rows)
+        # Neither pseudo-observation is known better than the prediction on which it rests.
         precisions = loo.fit.obs.precisions(rows, loo.fit.scales)
-        return not (moved.any() or np.any(precisions * shifts**2 > _STALE_CHI2))
+        examined = np.isin(rows, loo.rows)
+        of_predictions = loo.prediction_variances[:, np.searchsorted(loo.rows, rows[examined])]
+        precisions[:, examined] /= 1 + precisions[:, examined] * of_predictions
+        return not _are_stale(precisions * shifts**2, obs.count)
 
     def front(self, loo: LeaveOneOut) -> Index:
         """Return the places in `loo` of any outliers that lie on a thin, steep front."""

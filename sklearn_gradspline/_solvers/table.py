@@ -50,8 +50,7 @@ class Solver:
     suffices: Callable[[Fit], bool] = lambda fit: True
     #: Returns whether a later row's fit is to replace this solver's. If None, the criteria decide.
     is_replaced_by: Callable[[Fit, Fit], bool] | None = None
-    #: Returns the `Fit.least_weight` that its fit of some observations will have.
-    least_weight: Callable[[Observations], float] = lambda obs: Fit.least_weight
+    least_weight: float = Fit.least_weight  #: The `least_weight` of its fits.
     takes_differences: bool = False  #: Whether its slopes may be finite differences of pixels.
     #: The same solver with another kind of prior. The two are compared by their first fits.
     second_prior: "Solver | None" = None
@@ -68,7 +67,7 @@ TABLE = (
         on_grid.refusal,
         suffices=on_grid.suffices,
         is_replaced_by=on_grid.is_replaced_by,
-        least_weight=grid.least_weight,
+        least_weight=grid.GridFit.least_weight,
         takes_differences=True,
     ),
     Solver(

@@ -121,6 +121,7 @@ def test_a_small_grid_agrees_with_the_banded_solver_on_the_same_space():
 
 
 @pytest.mark.parametrize("spread", [1.0, 2.0])
+@pytest.mark.filterwarnings("ignore:Outliers were left out. 1 of")  # about one such map in sixty
 def test_weights_that_change_from_pixel_to_pixel(spread):
     ratios, pulls, whole = [], [], np.ones((96, 96), bool)
     for rng in map(np.random.default_rng, range(6)):
@@ -133,6 +134,15 @@ def test_weights_that_change_from_pixel_to_pixel(spread):
         pulls.append((ours - height + height.mean()) / std)
     assert np.mean(ratios) < 1.03
     assert 0.9 < np.mean(np.abs(pulls) < 1.96) < 0.99
+
+
+def test_a_smooth_surface_keeps_the_lead_of_few_nodes_under_very_unequal_errors():
+    rng, (height, exact) = np.random.default_rng(0), hard.hill(96)
+    variances, whole = 0.04 * np.exp(3 * rng.normal(size=height.shape)), np.ones((96, 96), bool)
+    slopes = rng.normal(exact, np.sqrt(variances))
+    heights = integrate_grid(slopes, sample_cov=variances)
+    peer = hard.southwell(slopes, whole, variances)
+    assert rms(heights - height) < 0.5 * rms(peer - height.ravel())
 
 
 def test_a_large_smooth_surface_keeps_the_lead_of_few_nodes():

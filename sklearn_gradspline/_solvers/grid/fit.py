@@ -19,7 +19,6 @@ from ..._inputs.lattice import Lattice
 from ..._observations.observations import Observations
 from ..._observations.periodogram import Periodogram
 from ..._runtime.findings import Finding
-from ..._runtime.sampling import evenly_spaced
 from ..._typing import Array, Index, Mask
 from ..kinks import Kink
 from ..plan import Plan
@@ -50,11 +49,6 @@ _PADDING_VARIANCE = 1e6
 # The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
 # much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
 _EDGE_VARIANCE = 3.0
-# A pixel's height depends mostly on its own slopes, so an outlier with a lower weight than this
-# would leave it poorly determined. It is tuned on simulated maps.
-_LEAST_WEIGHT = 0.25
-# So many pixels show whether the weights of a map are equal. A few odd ones do not matter.
-_SAMPLE_PIXELS = 1000
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
@@ -63,16 +57,6 @@ def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
     stencil = choose_stencil(image) if plan.stencil == "auto" else STENCILS[plan.stencil]
     grid = _least_squares(obs, image, stencil)
     return GridFit(obs, plan, grid.with_edges() if plan.finds_kinks else grid)
-
-
-def least_weight(obs: Observations) -> float:
-    """Return the smallest weight that an outlier may have, as a share of its nominal weight.
-
-    If the slopes have equal weights it is 1, since a map that keeps them is far quicker to solve.
-    """
-    sample = obs.precisions(evenly_spaced(obs.U.shape[1], _SAMPLE_PIXELS))[obs.kinds[0]]
-    are_equal = all(len(np.unique(weights[weights > 0])) <= 1 for weights in sample)
-    return 1.0 if are_equal else _LEAST_WEIGHT
 
 
 def _least_squares(obs: Observations, image: Image, stencil: Stencil) -> LeastSquares:
@@ -89,6 +73,9 @@ class GridFit(Fit):
 
     solver = "grid"
     has_full_likelihood = False
+    # An outlier keeps its weight, and only its slope is replaced. A pixel with little weight would
+    # have a poorly determined height, and would slow the iteration.
+    least_weight = 1.0
 
     obs: Observations
     plan: Plan
@@ -98,7 +85,6 @@ class GridFit(Fit):
 
     def __post_init__(self) -> None:
         self.space = self.grid.pixels.space
-        self.least_weight = least_weight(self.obs)
 
     @property
     def lattice(self) -> Lattice:

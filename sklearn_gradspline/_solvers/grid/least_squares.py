@@ -31,7 +31,7 @@ from .pixels import Pixels, pixels_at
 from .poisson import Poisson, right_hand_side
 from .stencils import BACKWARD, CENTRAL, FRIED, Stencil
 from .steps import Steps, differences, fill_gaps, last, linked_pixels, make_steps
-from .wiener import NoiseResponse, exceeds
+from .wiener import NoiseResponse
 
 # How often, at most, the steps across edges are reweighted by their residuals. Each round solves
 # for the heights again, so this is a cost trade-off.
@@ -81,6 +81,11 @@ class LeastSquares:
     def has_edges(self) -> bool:
         """Whether any edge was found, across which the heights may jump."""
         return self.near_edges is not None
+
+    @property
+    def has_long_edges(self) -> bool:
+        """Whether any edge is too long to come from a few bad pixels."""
+        return self.on_long_edges is not None and bool(self.on_long_edges.any())
 
     def with_edges(self) -> "LeastSquares":
         """Return the problem with lower weights across edges, or this one if there are none.
@@ -231,18 +236,6 @@ class LeastSquares:
     def measured_dispersions(self) -> Array:
         """The (bands,) dispersions that the residuals show."""
         return np.maximum(self.noise_response.band_dispersions(self.curl_power)[0], ROUNDING)
-
-    def explained_by(self, heights: Array, band_dispersions: Array) -> bool:
-        """Return whether other heights differ from these only by noise of the given dispersions."""
-        difference = self.heights.image - heights
-        per_axis = enumerate(self.image.sites)
-        increments = (differences(difference, d, axis.periodic) for d, axis in per_axis)
-        response = self.noise_response
-        power = response.power(self.standardised(increments))
-        found, dof = response.ratio_by_band(
-            power, response.noise_in_heights, self.pixels.bin_counts
-        )
-        return not exceeds(found, band_dispersions, dof).any()
 
     def padding(self, d: int) -> Mask | None:
         """Mark the slopes along axis d that enter no step. Return None for a centred stencil.
