@@ -255,6 +255,8 @@ class Outliers(NoiseTerm):
     def close_to(self, other: "Outliers", loo: LeaveOneOut) -> bool:
         """Return whether other weights would give about the fit that these gave."""
         obs, rows = loo.obs, np.union1d(self.rows, other.rows)
+        if not len(rows):
+            return True
         old, new = (term.working_weights(obs, rows) for term in (self, other))
         if np.any((np.abs(old - new) > _WEIGHT_TOLERANCE) | (old > 10 * new + _TINY_WEIGHT)):
             return False

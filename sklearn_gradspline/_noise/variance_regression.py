@@ -9,6 +9,7 @@ so that it comes in gradually as the evidence grows. `variance_function.py` defi
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -75,8 +76,9 @@ class VarianceRegression:
         probabilities: dict[str, float] = {}
         complexity_penalty, remaining = 0.0, dict(designs)
         while remaining:
+            scores = self._scores(design, beta)
             gains = {
-                name: self._approximate_gain(design, beta, columns) - _PENALTIES[name]
+                name: _approximate_gain(design, beta, columns, scores) - _PENALTIES[name]
                 for name, columns in remaining.items()
             }
             name = max(gains, key=gains.__getitem__)
@@ -106,8 +108,8 @@ class VarianceRegression:
         shares = self.weights * variances / total
         return float(shares @ (self.squares / total) / (shares.sum() + 1e-300))
 
-    def _derivatives(self, design: Array, beta: Array) -> tuple[Array, Array, float]:
-        """Return the gradient and the expected curvature of the log posterior, and the deviance."""
+    def _scores(self, design: Array, beta: Array) -> "_Scores":
+        """Return the derivatives of the log likelihood by each residual's log variance."""
         log_variances = np.maximum(self.offsets + design @ beta, -_MOST_LOG_VARIANCE)
         variances = np.exp(np.minimum(log_variances, _MOST_LOG_VARIANCE))
         total = variances + self.prediction_variances
@@ -116,28 +118,43 @@ class VarianceRegression:
         score = self.weights * share * (t_squared * (nu + 1) / (nu + t_squared) - 1) / 2
         information = self.weights * share**2 * nu / (nu + 3) / 2
         deviance = self.weights @ (np.log(total) + (nu + 1) * np.log1p(t_squared / nu))
-        gradient, prior = score @ design, np.eye(len(beta))
-        gradient[1:] -= beta[1:]
-        prior[0, 0] = _INTERCEPT_PRECISION
-        return gradient, (design.T * information) @ design + prior, float(deviance)
-
-    def _approximate_gain(self, design: Array, beta: Array, columns: Array) -> float:
-        """Return twice the log Bayes factor for adding `columns`, from one step of scoring."""
-        old = len(beta)
-        padded = np.r_[beta, np.zeros(columns.shape[1])]
-        gradient, curvature, _ = self._derivatives(np.hstack([design, columns]), padded)
-        occam = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(curvature[:old, :old])[1]
-        return float(gradient @ np.linalg.solve(curvature, gradient) - occam)
+        return _Scores(score, information, float(deviance))
 
     def _maximise(self, design: Array, beta: Array) -> tuple[Array, float, float]:
         """Return the most probable β, -2 log of the marginal likelihood, and the deviance at β."""
         for _ in range(_SCORING_STEPS):
-            gradient, curvature, deviance = self._derivatives(design, beta)
+            scores = self._scores(design, beta)
+            gradient, curvature = scores.of_posterior(design, beta)
             step = np.linalg.solve(curvature, gradient)
             if gradient @ step < _TOLERANCE:
                 break
             beta = beta + step / max(1.0, np.abs(design @ step).max() / _LONGEST_STEP)
-        return beta, deviance + beta[1:] @ beta[1:] + np.linalg.slogdet(curvature)[1], deviance
+        evidence = scores.deviance + beta[1:] @ beta[1:] + np.linalg.slogdet(curvature)[1]
+        return beta, evidence, scores.deviance
+
+
+class _Scores(NamedTuple):
+    """The log likelihood near one set of variances."""
+
+    score: Array  #: Its derivative by each residual's log variance.
+    information: Array  #: Its expected curvature along each of those.
+    deviance: float
+
+    def of_posterior(self, design: Array, beta: Array) -> tuple[Array, Array]:
+        """Return the gradient and the expected curvature of the log posterior of β."""
+        gradient, prior = self.score @ design, np.eye(len(beta))
+        gradient[1:] -= beta[1:]
+        prior[0, 0] = _INTERCEPT_PRECISION
+        return gradient, (design.T * self.information) @ design + prior
+
+
+def _approximate_gain(design: Array, beta: Array, columns: Array, scores: _Scores) -> float:
+    """Return twice the log Bayes factor for adding `columns`, from one step of scoring."""
+    old = len(beta)
+    padded = np.concatenate([beta, np.zeros(columns.shape[1])])
+    gradient, curvature = scores.of_posterior(np.hstack([design, columns]), padded)
+    occam = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(curvature[:old, :old])[1]
+    return float(gradient @ np.linalg.solve(curvature, gradient) - occam)
 
 
 def _relevance(name: str, design: Array, coefficients: Array) -> float:

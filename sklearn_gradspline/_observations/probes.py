@@ -66,7 +66,9 @@ class Probes(Functional):
         """Return the (D,) greatest extent of a footprint."""
         if self.offsets is not None:
             return np.ptp(self.offsets, axis=1).max(axis=0)
-        return np.zeros(len(self.U)) if self.widths is None else self.widths.max(axis=0)
+        if self.widths is None:
+            return np.zeros(len(self.U))
+        return np.array([along_axis.max() for along_axis in self.widths.T])
 
     @cached_property
     def shares(self) -> Array:

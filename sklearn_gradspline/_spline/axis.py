@@ -18,12 +18,11 @@ from functools import cache, cached_property, lru_cache
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
-from scipy.sparse.linalg import splu
 
 from .._typing import Array, Index
 from .cells import bernstein
 from .kind import AxisKind
-from .matrices import Matrix, as_dense, dense_or_sparse_rows, rows_matrix, sums_by_place
+from .matrices import Matrix, as_dense, dense_or_sparse_rows, rows_matrix, solver_for, sums_by_place
 
 #: The derivatives that vanish at the left and right ends of a natural spline, by degree.
 #: Degree 4 follows Appendix A of Endrődi's paper, arXiv:1010.2952.
@@ -264,14 +263,13 @@ class Axis:
 
         The approximation is by least squares, at Gauss points between the nodes of both axes.
         """
+        own, theirs = self.designs_with(other)
+        return solver_for(own.T @ own)(as_dense(own.T @ theirs))
+
+    def designs_with(self, other: "Axis") -> list[Matrix]:
+        """Return the design matrices of both axes, at Gauss points between the nodes of both."""
         points = gauss_points(np.union1d(self.nodes, other.nodes), max(self.piece_degree, 2))[0]
-        own, theirs = (
-            dense_or_sparse_rows(*axis.local(points), axis.size) for axis in (self, other)
-        )
-        gram, overlap = own.T @ own, as_dense(own.T @ theirs)
-        if isinstance(gram, np.ndarray):
-            return np.linalg.solve(gram, overlap)
-        return splu(sparse.csc_array(gram)).solve(overlap)
+        return [dense_or_sparse_rows(*axis.local(points), axis.size) for axis in (self, other)]
 
     def means(self, lower: Array, upper: Array, nu: int) -> sparse.csr_array:
         """Return the (m, size) exact means of the nu-th derivatives over m intervals."""

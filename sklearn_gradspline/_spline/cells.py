@@ -19,7 +19,7 @@ from scipy import sparse
 from .._typing import Array, Index, Mask
 
 # Points are sorted into cells in chunks of at least this many. A trade-off of memory for time.
-_SORT_CHUNK = 2**17
+_SORT_CHUNK = 2**16
 # With many cells a chunk grows to this many points per cell, so that tiles are not nearly empty. A
 # heuristic.
 _CHUNK_POINTS_PER_CELL = 16

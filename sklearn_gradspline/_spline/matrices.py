@@ -4,12 +4,14 @@ Such a matrix is often passed as two (m, w) arrays, `values` and `columns`: row 
 ``values[i, k]`` in column ``columns[i, k]``.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from .._typing import Array, Index
 from .band_blocks import BandBlocks
@@ -55,6 +57,13 @@ def dense_or_sparse_rows(values: Array, columns: Index, n_columns: int) -> Matri
 def as_dense(matrix: Matrix) -> Array:
     """Return a dense or sparse matrix as an array."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def solver_for(matrix: Matrix) -> Callable[[Array], Array]:
+    """Return the function that solves a dense or sparse system for dense right-hand sides."""
+    if isinstance(matrix, np.ndarray):
+        return partial(np.linalg.solve, matrix)
+    return splu(sparse.csc_array(matrix)).solve
 
 
 def padded_rows(matrix: Any) -> tuple[Array, Index]:

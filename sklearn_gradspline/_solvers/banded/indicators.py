@@ -11,6 +11,7 @@ This module also transfers tuned penalty weights to new nodes. *Work* is the num
 floating-point operations in one factorisation. All the constants are heuristics.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -18,7 +19,7 @@ import numpy as np
 
 from ..._observations.observations import Observations
 from ..._spline.axis import Axis
-from ..._spline.matrices import Matrix, along, dense_or_sparse_rows
+from ..._spline.matrices import Matrix, dense_or_sparse_rows, solver_for
 from ..._spline.space import Space
 from ..._typing import Array, Index, Mask
 from ..placement import halved
@@ -79,7 +80,7 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
     make it. A cell that may not be halved has the indicator 0.
     """
     old, tuning = coarse.space.axes[d], coarse.tuning
-    new, to_fine, to_coarse, shares = _halved_axis(old)
+    new, coarse_part, shares = _halved_axis(old)
     space = Space([new if e == d else axis for e, axis in enumerate(coarse.space.axes)])
     obs = coarse.obs
     sums = normals(replace(obs, targets=obs.targets - coarse.fitted), space, slabs_of=d)
@@ -88,9 +89,9 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
     assert penalty is not None
     # In the coarse space the score is cancelled by the gradient of the penalty. That part is
     # removed, which leaves the residual of the finer normal equations.
-    coarse_score = along(to_fine.T, score.reshape(space.shape), d)
-    residual = score - along(to_coarse.T, coarse_score, d).ravel()
-    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(slabs_of=d), residual)
+    slab_scores = _by_slab(score.reshape(space.shape), d)
+    residuals = slab_scores - coarse_part(slab_scores)
+    gain = shares @ _slab_gains(space, d, gram + penalty.stencil(slabs_of=d), residuals)
 
     def per_cell(per_function: np.ndarray) -> Array:
         return shares @ _by_slab(per_function.reshape(space.shape), d).sum(axis=1)
@@ -110,10 +111,10 @@ def rate_cells(coarse: Solution, d: int) -> tuple[Array, Mask]:
 
 
 @lru_cache(maxsize=8)
-def _halved_axis(old: Axis) -> tuple[Axis, Array, Array, Matrix]:
-    """Return the axis with its cells halved, and the maps of coefficients to it and back.
+def _halved_axis(old: Axis) -> tuple[Axis, Callable[[Array], Array], Matrix]:
+    """Return the axis with its cells halved, and `_coarse_part` for the two axes.
 
-    The fourth result has the shape (old cells, new functions). It holds the share of each new basis
+    The third result has the shape (old cells, new functions). It holds the share of each new basis
     function that lies in each old cell.
     """
     new = old.with_nodes(halved(old.nodes))
@@ -123,7 +124,19 @@ def _halved_axis(old: Axis) -> tuple[Axis, Array, Array, Matrix]:
     shares = dense_or_sparse_rows(
         values.reshape(old.n_cells, -1), members.reshape(old.n_cells, -1), new.size
     )
-    return new, new.projection(old), old.projection(new), shares
+    return new, _coarse_part(new, old), shares
+
+
+def _coarse_part(new: Axis, old: Axis) -> Callable[[Array], Array]:
+    """Return the function that takes (new functions, m) scores to the part that `old` can fit.
+
+    It is the transpose of projecting onto `old` and back. That matrix is dense, so it is applied as
+    a product of banded factors.
+    """
+    fine, coarse = new.designs_with(old)
+    overlap = fine.T @ coarse
+    solve_fine, solve_coarse = solver_for(fine.T @ fine), solver_for(coarse.T @ coarse)
+    return lambda scores: overlap @ solve_coarse(overlap.T @ solve_fine(scores))
 
 
 def _divisible(obs: Observations, d: int, nodes: Array) -> Mask:
@@ -164,10 +177,9 @@ def _by_slab(tensor: np.ndarray, d: int) -> np.ndarray:
     return tensor.swapaxes(0, d).reshape(tensor.shape[d], -1)
 
 
-def _slab_gains(space: Space, d: int, precision: Array, residual: Array) -> Array:
-    """Return rᵀ H⁻¹ r for each slab of axis d, given the diagonal blocks `precision` of H."""
+def _slab_gains(space: Space, d: int, precision: Array, residuals: Array) -> Array:
+    """Return rᵀ H⁻¹ r for each slab of axis d, given H's diagonal blocks and a row r for each."""
     blocks = precision.swapaxes(0, d)
-    residuals = _by_slab(residual.reshape(space.shape), d)
     if len(space.axes) == 1:
         return residuals[:, 0] ** 2 / blocks
     slab = Space([space.axes[0 if e == d else e] for e in range(1, len(space.axes))])
