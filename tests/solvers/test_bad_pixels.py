@@ -55,6 +55,17 @@ def test_a_grain_of_dust_and_a_thin_wall_keep_their_heights(seed):
     assert np.mean(left[:, 80] - left[:, 60]) == pytest.approx(6, rel=0.03)
 
 
+def test_the_crest_of_a_wall_that_is_barely_resolved_is_kept():
+    offsets = np.array([Y - 45.2, X - 50.4])
+    across = (np.hypot(*offsets) - 30) / 0.7
+    height, exact = hard.hill(SIDE)
+    height = height + 2.3 * np.tanh(across)
+    exact = exact + offsets / np.hypot(*offsets) * 2.3 / 0.7 * (1 - np.tanh(across) ** 2)
+    for seed in range(3):
+        slopes = np.random.default_rng(seed).normal(exact, 0.1)
+        assert error(fit(slopes), height) < 1.1 * error(fit(slopes, noise="stated"), height)
+
+
 @pytest.mark.parametrize("components", [slice(None), slice(1)], ids=["both", "one"])
 def test_scattered_dead_pixels_do_not_flatten_the_map(components):
     rng = np.random.default_rng(0)

@@ -93,6 +93,22 @@ class Image:
         result[has_gap] = quantiles_where(distances, measured, 0.5)
         return result
 
+    def bends_beside(self, d: int, places: Index) -> Array:
+        """Return how sharply the slopes along axis d bend on both sides of some flat indices.
+
+        A bend is the absolute second difference along a line of three pixels that runs past the
+        place. Of two opposite lines the lesser counts, so a lone bad pixel has no effect.
+        """
+        D = len(self.shape)
+        slopes, measured = (x.reshape(len(places), *[3] * D) for x in self._blocks(d, places))
+        result = np.zeros(len(places))
+        for axis in range(1, D + 1):
+            bends = np.abs(np.diff(slopes, 2, axis)).squeeze(axis) * measured.all(axis)
+            lines = bends.reshape(len(places), 3 ** (D - 1))
+            lesser = np.minimum(lines, lines[:, ::-1])[:, : lines.shape[1] // 2]
+            result = np.maximum(result, lesser.max(axis=1))
+        return result
+
     @classmethod
     def of(cls, obs: Observations) -> "Image":
         """Scale slopes that lie on a lattice, and their variances, to pixels."""

@@ -111,6 +111,11 @@ class Neighbourhoods:
         large = np.flatnonzero(is_large)
         departures = np.abs(curvatures[:, ~away][..., large]).max(axis=(0, 1))
         total[:, large] += np.maximum(np.abs(residuals[:, large]) - 2 * departures, 0.0) ** 2
+
+        # The crest of a thin wall looks like an outlier along both axes, but goes on to both sides.
+        for d, sites in enumerate(self.image.sites):
+            bends = self.image.bends_beside(d, self.places[large]) / sites.step
+            total[d, large] += (_STENCIL_ERROR * bends) ** 2
         return total
 
     def median_variances(self) -> Array:
