@@ -41,6 +41,9 @@ _LEAST_CURL_SHARE = 0.15
 # A group of this many departing pixels can be told from a rim that it touches. The steep pixels of
 # a rim come in smaller groups, whose own curl is large by chance. A heuristic.
 _LARGE_GROUP = 40
+# Such groups are sought among the departures above each of these multiples of the threshold. The
+# levels are close enough that one of them lies between a line and a wall of a tenth of its size.
+_LEVELS = (2.0, 8.0, 32.0)
 # So many blocks are sorted at a time, which bounds the memory.
 _CHUNK = 2**13
 
@@ -64,10 +67,7 @@ def garbled_pixels(obs: Observations, threshold: float) -> tuple[Index, Array]:
 
     per_pixel = departures * [[axis.step] for axis in lattice.sites]
     found = _Departures(lattice, at_jumps, per_pixel, sizes)
-    departs = sizes > _LESSER_SHARE
-    is_garbled = found.are_lone_spikes() | (found.are_incoherent() & departs)
-    # A garbled line joins the jumps of any rim that it crosses, so it is also sought without them.
-    is_garbled[departs] |= found.at(departs).are_incoherent(fewest=_LARGE_GROUP)
+    is_garbled = found.are_garbled()
 
     places = at_jumps[is_garbled]
     predicted = slope_map.from_adjacent(places, otherwise=medians[:, is_garbled])
@@ -181,7 +181,22 @@ class _Departures:
         """Return the departures of some of the pixels."""
         return _Departures(self.lattice, self.places[kept], self.vectors[:, kept], self.sizes[kept])
 
-    def are_lone_spikes(self) -> Mask:
+    def are_garbled(self) -> Mask:
+        """Mark the lone spikes, and the departures in incoherent groups."""
+        # A garbled line joins any wall or rim that it crosses. So large groups are sought first,
+        # without the lesser departures, and are then set aside.
+        garbled = np.zeros(len(self.sizes), dtype=bool)
+        for level in _LEVELS:
+            above = self.sizes > level
+            if np.count_nonzero(above) >= _LARGE_GROUP:
+                garbled[above] |= self.at(above)._are_incoherent(fewest=_LARGE_GROUP)
+        if not garbled.all():
+            rest = self.at(~garbled)
+            departs = rest.sizes > _LESSER_SHARE
+            garbled[~garbled] = rest._are_lone_spikes() | (rest._are_incoherent() & departs)
+        return garbled
+
+    def _are_lone_spikes(self) -> Mask:
         """Mark the gross departures that far exceed all that touch them."""
         image = np.zeros(prod(self.lattice.shape))
         image[self.places] = self._lengths
@@ -190,7 +205,7 @@ class _Departures:
         largest = np.max(image[around] * counted, axis=1)
         return (self.sizes > 1) & (self._lengths > _SPIKE_RATIO * largest)
 
-    def are_incoherent(self, fewest: int = 1) -> Mask:
+    def _are_incoherent(self, fewest: int = 1) -> Mask:
         """Mark the groups that hold a gross departure, and have as much curl as chance would give.
 
         A group consists of at least `fewest` pixels that touch.

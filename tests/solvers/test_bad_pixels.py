@@ -66,6 +66,17 @@ def test_the_crest_of_a_wall_that_is_barely_resolved_is_kept():
         assert error(fit(slopes), height) < 1.1 * error(fit(slopes, noise="stated"), height)
 
 
+@pytest.mark.parametrize("angle", [0.5, 1.1, 1.5])
+def test_a_garbled_row_that_crosses_a_wall(angle):
+    rng, normal = np.random.default_rng(0), np.array([np.sin(angle), np.cos(angle)])
+    across = np.tanh((normal[0] * (Y - 45.2) + normal[1] * (X - 50.4)) / 1.2)
+    height, exact = hard.hill(SIDE)
+    slopes = rng.normal(exact + normal[:, None, None] * 4 / 1.2 * (1 - across**2), 0.1)
+    reference = error(fit(slopes), height + 4 * across)
+    slopes[:, 30] = rng.normal(0, 100, (2, SIDE))
+    assert error(fit(slopes), height + 4 * across) < 2 * reference
+
+
 @pytest.mark.parametrize("components", [slice(None), slice(1)], ids=["both", "one"])
 def test_scattered_dead_pixels_do_not_flatten_the_map(components):
     rng = np.random.default_rng(0)
