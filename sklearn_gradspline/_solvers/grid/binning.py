@@ -70,6 +70,8 @@ def _smooth_blocks(grid: LeastSquares, band_dispersions: Array) -> int | None:
     """Return the fewest blocks along an axis that resolve the surface, or None if it is rough."""
     if grid.has_long_edges or grid.steps.stencil != DERIVATIVE:
         return None  # Such slopes are not the derivatives of any smooth spline.
+    if grid.has_edges and (len(grid.image.shape) > 2 or grid.image.periodic.any()):
+        return None  # Short edges often spoil the fit too, and here a trial would take seconds.
     all_trials = _TRIAL_BLOCKS.get(len(grid.image.shape), ())
     # The banded solver is far slower on a periodic axis, so only the coarsest is tried there.
     trials = all_trials[:1] if grid.image.periodic.any() else all_trials
