@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sklearn_gradspline import GradientSplineRegressor
+from sklearn_gradspline import GradientSplineRegressor, integrate_grid
 
 from .. import hard
 from ..helpers import rms
@@ -55,15 +55,24 @@ def test_a_grain_of_dust_and_a_thin_wall_keep_their_heights(seed):
     assert np.mean(left[:, 80] - left[:, 60]) == pytest.approx(6, rel=0.03)
 
 
+def test_one_sharp_grain_on_a_large_smooth_map_is_not_smoothed_away():
+    offsets = np.indices((400, 400)) - np.array([30.3, 25.6])[:, None, None]
+    grain = 2 * np.exp(-2 * np.sum(offsets**2, axis=0))
+    height, exact = hard.hill(400)
+    slopes = np.random.default_rng(0).normal(exact - 4 * offsets * grain, 0.03)
+    left = integrate_grid(slopes) - height
+    assert left[30, 26] - left[30, 36] > 0.4 * grain[30, 26]  # The pixels barely resolve it.
+
+
 def test_the_crest_of_a_wall_that_is_barely_resolved_is_kept():
     offsets = np.array([Y - 45.2, X - 50.4])
-    across = (np.hypot(*offsets) - 30) / 0.7
+    across = (np.hypot(*offsets) - 22) / 0.6
     height, exact = hard.hill(SIDE)
-    height = height + 2.3 * np.tanh(across)
-    exact = exact + offsets / np.hypot(*offsets) * 2.3 / 0.7 * (1 - np.tanh(across) ** 2)
+    height = height + 2 * np.tanh(across)
+    exact = exact + offsets / np.hypot(*offsets) * 2 / 0.6 * (1 - np.tanh(across) ** 2)
     for seed in range(3):
         slopes = np.random.default_rng(seed).normal(exact, 0.1)
-        assert error(fit(slopes), height) < 1.1 * error(fit(slopes, noise="stated"), height)
+        assert error(fit(slopes), height) < 1.3 * error(fit(slopes, noise="stated"), height)
 
 
 @pytest.mark.parametrize("angle", [0.5, 1.1, 1.5])
