@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sklearn_gradspline import GradientSplineRegressor, integrate_grid
+from sklearn_gradspline import GradientSplineRegressor
 
 from .. import hard
 from ..helpers import rms
@@ -55,13 +55,16 @@ def test_a_grain_of_dust_and_a_thin_wall_keep_their_heights(seed):
     assert np.mean(left[:, 80] - left[:, 60]) == pytest.approx(6, rel=0.03)
 
 
-def test_one_sharp_grain_on_a_large_smooth_map_is_not_smoothed_away():
-    offsets = np.indices((400, 400)) - np.array([30.3, 25.6])[:, None, None]
-    grain = 2 * np.exp(-2 * np.sum(offsets**2, axis=0))
-    height, exact = hard.hill(400)
-    slopes = np.random.default_rng(0).normal(exact - 4 * offsets * grain, 0.03)
-    left = integrate_grid(slopes) - height
-    assert left[30, 26] - left[30, 36] > 0.4 * grain[30, 26]  # The pixels barely resolve it.
+@pytest.mark.parametrize("solver", ["auto", "grid"])
+@pytest.mark.parametrize("peak", [0.4, 2.0])
+def test_one_grain_on_a_large_smooth_map_is_not_smoothed_away(peak, solver):
+    whole = np.ones((200, 200), bool)
+    offsets = np.indices(whole.shape) - np.array([30.3, 25.6])[:, None, None]
+    grain = peak * np.exp(-np.sum(offsets**2, axis=0) / 3)
+    height, exact = hard.hill(200)
+    slopes = np.random.default_rng(0).normal(exact - 2 / 3 * offsets * grain, 0.03)
+    change = fit(slopes, whole, solver=solver).predict_difference([[30, 36]], [[30, 26]])
+    assert change[0] - height[30, 26] + height[30, 36] == pytest.approx(grain[30, 26], rel=0.15)
 
 
 def test_the_crest_of_a_wall_that_is_barely_resolved_is_kept():

@@ -7,7 +7,8 @@ The method is described in docs/method.md. Its stages, and the files that hold t
 3. Find the least-squares heights (`least_squares`, `poisson`, `aggregation`, `edges`, `gaps`,
    `fried`).
 4. Estimate the noise from the discrete curl (`curl`, `noise`, `scan_lines`).
-5. Apply a Wiener filter to the discrete cosine transform of the heights (`wiener`, `smoothed`).
+5. Apply a Wiener filter to the discrete cosine transform of the heights (`wiener`, `smoothed`),
+   except at small, sharp features (`spots`).
 6. Correct the heights towards any that were measured directly (`known_heights`, `ties`).
 7. Interpolate them by a cubic spline (`pixels`), and give it a covariance (`errors`).
 

@@ -6,7 +6,7 @@ height for each pixel. The steps are:
 1. Find the fewest blocks along an axis at which the slopes look smooth. The *roughness* is the
    variance of high-order differences between block sums, over that of noise alone, less 1.
 2. Average the slopes over somewhat smaller blocks, and fit those means by the banded solver.
-3. Accept that fit if it leaves nothing but noise of the slopes at the pixels.
+3. Accept that fit if it leaves nothing but noise of the slopes at the pixels, and misses no spot.
 
 `band_dispersions` holds the noise's variance over the assumed one, in each radial band of
 wavenumbers, from the longest wavelengths on.
@@ -23,7 +23,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
 from ..._observations.probes import Probes
-from ..._runtime.robust import robust_std
 from ..._spline.axis import Axis
 from ..._spline.space import Space
 from ..._typing import Array, Mask
@@ -33,6 +32,7 @@ from ..banded.trial import trial_fit
 from ..plan import Plan
 from ..protocol import Fit
 from .least_squares import LeastSquares
+from .spots import spot_shares
 from .stencils import DERIVATIVE
 from .steps import block_sums
 from .wiener import exceeds
@@ -61,9 +61,6 @@ _PILOT_CELLS_PER_BLOCK = 0.6
 # The block means count as independent, each as noisy as the longest waves are. If those have this
 # many times the noise at the size of a block, the spline would smooth far too much. A heuristic.
 _MAX_LONG_WAVE_EXCESS = 4.0
-# Near an edge, the spline may differ from the least-squares heights by this many times their
-# typical difference. Noise seldom gives more. A convention.
-_MAX_LOCAL_DIFFERENCE = 4.0
 
 
 def _smooth_blocks(grid: LeastSquares, band_dispersions: Array) -> int | None:
@@ -140,8 +137,9 @@ def fit_blocks(grid: LeastSquares, band_dispersions: Array, plan: Plan) -> Fit |
     while finer := spline.refined():
         spline = finer
     spline = spline.finished()
-    explains = _leaves_only_noise(grid, spline, band_dispersions) and _follows_edges(grid, spline)
-    return spline if explains else None
+    if not _leaves_only_noise(grid, spline, band_dispersions):
+        return None
+    return spline if spot_shares(grid, spline.space, spline.coef) is None else None
 
 
 def _leaves_only_noise(grid: LeastSquares, spline: Fit, band_dispersions: Array) -> bool:
@@ -151,32 +149,13 @@ def _leaves_only_noise(grid: LeastSquares, spline: Fit, band_dispersions: Array)
     mask and weights.
     """
     image, response, D = grid.image, grid.noise_response, len(grid.image.shape)
-    per_axis = enumerate(grid.slopes_of(spline.space, spline.coef))
-    residuals = (
-        (image.slopes[d] - fitted * image.sites[d].step)
-        * (image.measured_along(d) / np.sqrt(grid.variances[d]))
-        for d, fitted in per_axis
-    )
+    residuals = grid.residual_slopes(spline.space, spline.coef)
     measured_share = np.mean([np.mean(image.measured_along(d)) for d in range(D)])
     power = response.power(residuals) * response.coverage / measured_share
     total, dof = response.ratio_by_band(power, np.ones(power.shape), grid.pixels.bin_counts)
     # Of the D components of each mode, all but one are curl, which no surface could explain.
     of_curl = (D - 1) * np.maximum(band_dispersions, grid.measured_dispersions)
     return not exceeds(total - of_curl, band_dispersions, dof / D).any()
-
-
-def _follows_edges(grid: LeastSquares, spline: Fit) -> bool:
-    """Return whether the spline is as close to the least-squares heights at edges as elsewhere.
-
-    A short edge may be a grain of dust, which has too little power to show in a band.
-    """
-    if grid.near_edges is None:
-        return True
-    heights = spline.space.on_lattice(spline.coef, grid.image.lines())
-    differences = (grid.heights.image - heights)[grid.image.has_data]
-    differences -= np.median(differences)
-    at_edges = differences[grid.near_edges[grid.image.has_data]]
-    return bool(np.all(np.abs(at_edges) <= _MAX_LOCAL_DIFFERENCE * robust_std(differences)))
 
 
 def _binned(grid: LeastSquares, dispersion: float, plan: Plan, blocks: int) -> Observations:

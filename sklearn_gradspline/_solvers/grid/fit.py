@@ -36,6 +36,7 @@ from .leverages import Neighbourhoods
 from .noise import CurlNoise
 from .scan_lines import LineOffsets, line_offsets
 from .smoothed import Smoothed
+from .spots import spot_shares
 from .stencil_choice import choose_stencil
 from .stencils import CENTRAL, FRIED, STENCILS, Stencil
 from .ties import Ties
@@ -49,6 +50,8 @@ _PADDING_VARIANCE = 1e6
 # The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
 # much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
 _EDGE_VARIANCE = 3.0
+# A filter that keeps less than this share of the modes may remove small features. A heuristic.
+_HEAVY_SMOOTHING = 0.6
 
 
 def fit_grid(obs: Observations, plan: Plan) -> "GridFit":
@@ -82,6 +85,7 @@ class GridFit(Fit):
     grid: LeastSquares
     #: An earlier fit of the same slopes with the same weights, whose surface this one reuses.
     same_surface: "GridFit | None" = None
+    spots: Array | None = None  #: Where a finished fit is not smoothed (see `Smoothed`).
 
     def __post_init__(self) -> None:
         self.space = self.grid.pixels.space
@@ -142,7 +146,7 @@ class GridFit(Fit):
         grid = self.grid
         if grid.steps.stencil == FRIED:
             grid = Corners.around(grid, self.noise.dispersion)
-        return Smoothed(grid, self.noise.band_dispersions)
+        return Smoothed(grid, self.noise.band_dispersions, self.spots)
 
     @cached_property
     def known_heights(self) -> KnownHeights | None:
@@ -282,9 +286,20 @@ class GridFit(Fit):
             if self.obs.has_values or self.obs.deviations is not None:
                 spline = on_all_pixels(spline, self.obs, self.plan)
             return BinnedFit(self.obs, self.plan, self.grid, searched=self, spline=spline)
-        if self.obs.has_values:
-            return TiedFit(self.obs, self.plan, self.grid, searched=self)
-        return self
+        fit = self._with_spots()
+        return TiedFit(self.obs, self.plan, self.grid, searched=fit) if self.obs.has_values else fit
+
+    def _with_spots(self) -> "GridFit":
+        """Return the fit that keeps any small features which the filter has removed.
+
+        That waits for the finished fit, since a surface that follows a bad pixel would hide it.
+        """
+        grid = self.grid
+        smooths_much = self.edf < _HEAVY_SMOOTHING * np.count_nonzero(grid.image.has_data)
+        if not smooths_much or grid.has_long_edges or grid.steps.stencil == FRIED:
+            return self
+        spots = spot_shares(grid, self.space, self.coef)
+        return self if spots is None else GridFit(self.obs, self.plan, grid, spots=spots)
 
     # Its errors
 

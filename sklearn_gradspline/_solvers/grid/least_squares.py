@@ -258,6 +258,12 @@ class LeastSquares:
             ]
             yield along_each(designs, coef.reshape(space.shape))
 
+    def residual_slopes(self, space: Space, coef: Array) -> Iterator[Array]:
+        """Yield the D images of the slopes less a spline's, over their errors, and 0 in gaps."""
+        for d, fitted in enumerate(self.slopes_of(space, coef)):
+            residuals = self.image.slopes[d] - fitted * self.image.sites[d].step
+            yield residuals * (self.image.measured_along(d) / np.sqrt(self.variances[d]))
+
 
 @lru_cache(maxsize=16)
 def _design(axis: Axis, sites: Sites, width: float, stencil: Stencil, nu: int) -> Matrix:

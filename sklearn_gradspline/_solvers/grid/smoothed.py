@@ -29,6 +29,8 @@ class Smoothed:
 
     grid: LeastSquares
     band_dispersions: Array  #: (bands,): the dispersions from which the errors are computed.
+    #: The image of the share of the smoothing that is undone, or None for none (see `spots.py`).
+    spots: Array | None = None
 
     @cached_property
     def effective_weights(self) -> list[Array]:
@@ -62,16 +64,20 @@ class Smoothed:
         """Return the image of smoothed heights, or apply the same filter to another `dct`.
 
         If the variances differ between pixels, the filtered and the unfiltered heights are blended,
-        so that precise regions are smoothed less.
+        so that precise regions are smoothed less. They are blended at any spots too.
         """
         grid = self.grid
         dct = grid.heights.dct if dct is None else dct
-        if not any(map(np.ndim, grid.variances)):
-            return _filtered(grid, dct, self._gain)
-        power, noise = self._power_and_noise
-        gain = grid.noise_response.filter(power, noise, noise)[0]
+        gain, shares = self._gain, None if self.spots is None else 1 - self.spots
+        if any(map(np.ndim, grid.variances)):
+            power, noise = self._power_and_noise
+            gain = grid.noise_response.filter(power, noise, noise)[0]
+            shares = self._smoothing_shares * (1.0 if shares is None else shares)
+        filtered = _filtered(grid, dct, gain)
+        if shares is None:
+            return filtered
         unfiltered = _filtered(grid, dct, np.ones(gain.shape))
-        return unfiltered + self._smoothing_shares * (_filtered(grid, dct, gain) - unfiltered)
+        return unfiltered + shares * (filtered - unfiltered)
 
     @cached_property
     def _smoothing_shares(self) -> Array:
