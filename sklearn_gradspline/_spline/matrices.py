@@ -56,7 +56,7 @@ def dense_or_sparse_rows(values: Array, columns: Index, n_columns: int) -> Matri
 
 def as_dense(matrix: Matrix) -> Array:
     """Return a dense or sparse matrix as an array."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray(order="C")
 
 
 def solver_for(matrix: Matrix) -> Callable[[Array], Array]:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._observations.precision import typical
+from ..._runtime.robust import robust_std
+from ..._runtime.sampling import evenly_spaced
 from ..._typing import Array, Index, Mask
 from .image import Image
 
@@ -24,6 +26,10 @@ _NOISE_IN_SECOND_DIFFERENCES = 40.0
 # Only residuals beyond this many standard deviations are examined for oscillation of the spline. It
 # is the conventional three-sigma limit.
 _LARGE_RESIDUAL = 3.0
+# A second difference within this many of their standard deviations is ordinary. A convention.
+_ORDINARY_BEND = 5.0
+# That standard deviation is estimated from so many lines of the map. A cost trade-off.
+_SAMPLE_LINES = 8
 # The median of nine slopes has about this share of the variance of one.
 _MEDIAN_VARIANCE = 0.2
 
@@ -113,10 +119,21 @@ class Neighbourhoods:
         total[:, large] += np.maximum(np.abs(residuals[:, large]) - 2 * departures, 0.0) ** 2
 
         # The crest of a thin wall looks like an outlier along both axes, but goes on to both sides.
-        for d, sites in enumerate(self.image.sites):
-            bends = self.image.bends_beside(d, self.places[large]) / sites.step
-            total[d, large] += (_STENCIL_ERROR * bends) ** 2
+        total[:, large] += _STENCIL_ERROR**2 * self._unusual_bends(large, of_noise)
         return total
+
+    def _unusual_bends(self, which: Index, of_noise: Array) -> Array:
+        """Return the squared bends beside some pixels, less what the map's roughness explains.
+
+        `of_noise` is the (D, 1) square of a second difference that noise alone could give.
+        """
+        result = np.empty((len(self.image.shape), len(which)))
+        for d, (slope, sites) in enumerate(zip(self.image.slopes, self.image.sites, strict=True)):
+            some_lines = slope[evenly_spaced(len(slope), _SAMPLE_LINES)] / sites.step
+            roughness = robust_std(np.diff(some_lines, 2)) ** 2 - of_noise[d]
+            bends = self.image.bends_beside(d, self.places[which]) / sites.step
+            result[d] = np.maximum(bends**2 - _ORDINARY_BEND**2 * roughness.clip(0.0), 0.0)
+        return result
 
     def median_variances(self) -> Array:
         """Return the variances of the medians of the slopes nearby, as predictions of these slopes.
