@@ -260,9 +260,15 @@ class LeastSquares:
 
     def residual_slopes(self, space: Space, coef: Array) -> Iterator[Array]:
         """Yield the D images of the slopes less a spline's, over their errors, and 0 in gaps."""
-        for d, fitted in enumerate(self.slopes_of(space, coef)):
-            residuals = self.image.slopes[d] - fitted * self.image.sites[d].step
-            yield residuals * (self.image.measured_along(d) / np.sqrt(self.variances[d]))
+        images = self.slopes_of(space, coef)
+        for d, sites in enumerate(self.image.sites):
+            image = next(images)
+            image *= -sites.step
+            image += self.image.slopes[d]
+            image /= np.sqrt(self.variances[d])
+            image *= self.image.measured_along(d)
+            image = image.astype(np.float32)  # That is enough for a power, and saves memory.
+            yield image
 
 
 @lru_cache(maxsize=16)
