@@ -61,7 +61,8 @@ def garbled_pixels(obs: Observations, threshold: float) -> tuple[Index, Array]:
     chunks = np.array_split(at_jumps, ceil(len(at_jumps) / _CHUNK))
     medians, spreads = np.concatenate([slope_map.medians_and_spreads(c) for c in chunks], axis=2)
     departures = slope_map.slopes_at(at_jumps) - medians
-    sizes = np.max(np.abs(departures) / np.where(spreads > 0, spreads, np.inf), axis=0) / threshold
+    each_size = np.abs(departures) / np.where(spreads > 0, threshold * spreads, np.inf)
+    sizes = each_size.max(axis=0)
     if not np.any(sizes > 1):
         return none
 
@@ -71,6 +72,10 @@ def garbled_pixels(obs: Observations, threshold: float) -> tuple[Index, Array]:
 
     places = at_jumps[is_garbled]
     predicted = slope_map.from_adjacent(places, otherwise=medians[:, is_garbled])
+    # The border of an image of differences is padding in one component, and data in the others.
+    on_border = ~lattice.blocks_around(places, radius=1)[1].all(axis=1)
+    may_be_data = on_border & (each_size[:, is_garbled] < _LESSER_SHARE)
+    predicted = np.where(may_be_data, slope_map.slopes_at(places), predicted)
     rows = lattice.rows_at(places)
     return rows, predicted[:, np.searchsorted(places, lattice.places_of(rows))]
 

@@ -47,7 +47,7 @@ _WEIGHT_TOLERANCE = 0.1
 # The fit is also repeated if any weight falls tenfold, unless it was already below this.
 _TINY_WEIGHT = 1e-4
 # The fit is also repeated if a pseudo-observation would move by more than this, as a squared
-# distance in standard deviations of its leave-one-out residual.
+# distance in standard deviations of its noise.
 _STALE_CHI2 = 4.0
 # Such moves are ignored while they add less than this share to the χ² of all observations.
 _STALE_SHARE = 0.002
@@ -127,15 +127,6 @@ def _mixture_deviance(
     gaussian = np.log(2 * np.pi * ratios) * known + loo.working_residuals[channels] ** 2 / used
     change = -2 * mixture.log_density(squares, 1 - old_weights) - gaussian.sum(axis=0)
     return float(np.maximum(change[reweighted], -_MOST_DEVIANCE_DROP).sum())
-
-
-def _residual_precisions(loo: LeaveOneOut, rows: Index) -> Array:
-    """Return one over the (channels, rows) variance of the noise plus that of the prediction."""
-    precisions, examined = loo.fit.obs.precisions(rows, loo.fit.scales), np.isin(rows, loo.rows)
-    of_predictions = np.zeros(precisions.shape)
-    places = np.searchsorted(loo.rows, rows[examined])
-    of_predictions[:, examined] = loo.prediction_variances[:, places]
-    return precisions / (1 + precisions * of_predictions)
 
 
 def _are_stale(moves: Array, n_observations: int) -> bool:
@@ -274,7 +265,8 @@ class Outliers(NoiseTerm):
         if np.any((before < LEFT_OUT) & (after == 1)):
             return False
         shifts = other.working_targets(obs, rows) - self.working_targets(obs, rows)
-        return not _are_stale(_residual_precisions(loo, rows) * shifts**2, obs.count)
+        precisions = loo.fit.obs.precisions(rows, loo.fit.scales)
+        return not _are_stale(precisions * shifts**2, obs.count)
 
     def front(self, loo: LeaveOneOut) -> Index:
         """Return the places in `loo` of any outliers that lie on a thin, steep front."""

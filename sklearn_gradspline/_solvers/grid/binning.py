@@ -23,6 +23,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
 from ..._observations.probes import Probes
+from ..._runtime.robust import robust_std
 from ..._spline.axis import Axis
 from ..._spline.space import Space
 from ..._typing import Array, Mask
@@ -61,6 +62,9 @@ _PILOT_CELLS_PER_BLOCK = 0.6
 # The block means count as independent, each as noisy as the longest waves are. If those have this
 # many times the noise at the size of a block, the spline would smooth far too much. A heuristic.
 _MAX_LONG_WAVE_EXCESS = 4.0
+# Near an edge, the spline may differ from the least-squares heights by this many times their
+# typical difference. Noise seldom gives more. A convention.
+_MAX_LOCAL_DIFFERENCE = 4.0
 
 
 def _smooth_blocks(grid: LeastSquares, band_dispersions: Array) -> int | None:
@@ -137,7 +141,7 @@ def fit_blocks(grid: LeastSquares, band_dispersions: Array, plan: Plan) -> Fit |
     while finer := spline.refined():
         spline = finer
     spline = spline.finished()
-    if not _leaves_only_noise(grid, spline, band_dispersions):
+    if not (_leaves_only_noise(grid, spline, band_dispersions) and _follows_edges(grid, spline)):
         return None
     return spline if spot_shares(grid, spline.space, spline.coef) is None else None
 
@@ -156,6 +160,21 @@ def _leaves_only_noise(grid: LeastSquares, spline: Fit, band_dispersions: Array)
     # Of the D components of each mode, all but one are curl, which no surface could explain.
     of_curl = (D - 1) * np.maximum(band_dispersions, grid.measured_dispersions)
     return not exceeds(total - of_curl, band_dispersions, dof / D).any()
+
+
+def _follows_edges(grid: LeastSquares, spline: Fit) -> bool:
+    """Return whether the spline is as close to the least-squares heights at edges as elsewhere.
+
+    A short edge may be a real feature. It has too little power to show in a band, and too much curl
+    to count as a spot.
+    """
+    if grid.near_edges is None:
+        return True
+    heights = spline.space.on_lattice(spline.coef, grid.image.lines())
+    differences = (grid.heights.image - heights)[grid.image.has_data]
+    differences -= np.median(differences)
+    at_edges = differences[grid.near_edges[grid.image.has_data]]
+    return bool(np.all(np.abs(at_edges) <= _MAX_LOCAL_DIFFERENCE * robust_std(differences)))
 
 
 def _binned(grid: LeastSquares, dispersion: float, plan: Plan, blocks: int) -> Observations:
