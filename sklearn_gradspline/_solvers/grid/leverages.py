@@ -26,7 +26,8 @@ _NOISE_IN_SECOND_DIFFERENCES = 40.0
 # Only residuals beyond this many standard deviations are examined for oscillation of the spline. It
 # is the conventional three-sigma limit.
 _LARGE_RESIDUAL = 3.0
-# A second difference within this many of their standard deviations is ordinary. A convention.
+# A second difference of the slopes is ordinary up to this many times the standard deviation that
+# the map's roughness gives it. A convention.
 _ORDINARY_BEND = 5.0
 # That standard deviation is estimated from so many lines of the map. A cost trade-off.
 _SAMPLE_LINES = 8

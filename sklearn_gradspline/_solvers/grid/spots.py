@@ -1,8 +1,8 @@
 """Find the small, sharp features that smoothing would remove, such as dust on a mirror.
 
-The Wiener filter is the same all over the map. On a large, smooth one it removes all short waves,
-since a few *spots* add too little to their power, and so does a spline on few nodes. What they
-remove from noise is about as large as the curl nearby. What they remove from a spot is far larger.
+A few such *spots* add little to the spectrum of a large, smooth map. So the Wiener filter removes
+them along with the noise, and so does a spline on few nodes. Where there is only noise, the part
+that is removed is about as large as the curl nearby. At a spot it is far larger.
 """
 
 from collections.abc import Iterable
