@@ -78,6 +78,16 @@ def test_the_crest_of_a_wall_that_is_barely_resolved_is_kept():
         assert error(fit(slopes), height) < 1.3 * error(fit(slopes, noise="stated"), height)
 
 
+@pytest.mark.parametrize("wavelength", [8, 12, 20])
+def test_a_precise_ripple_in_a_pupil_loses_no_pixel_at_the_rim(wavelength):
+    inside = np.hypot(Y - 45.2, X - 50.4) < 40
+    phase = 2 * np.pi * (0.6 * Y + 0.8 * X)[inside] / wavelength
+    exact = np.outer(np.cos(phase), [0.6, 0.8])
+    slopes = np.random.default_rng(0).normal(exact, 0.01)
+    model = GradientSplineRegressor().fit(np.argwhere(inside), slopes, 0.01**2)
+    assert not model.outliers_.any()
+
+
 @pytest.mark.parametrize("angle", [0.5, 1.1, 1.5])
 def test_a_garbled_row_that_crosses_a_wall(angle):
     rng, normal = np.random.default_rng(0), np.array([np.sin(angle), np.cos(angle)])

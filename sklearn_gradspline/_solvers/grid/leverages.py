@@ -20,6 +20,9 @@ from .image import Image
 _REACH = 3
 # The error of a fitted slope is about this share of the second differences nearby. A heuristic.
 _STENCIL_ERROR = 0.1
+# At the outermost pixels it is larger, since the spline is continued beyond them without curvature.
+# There it is about this share of the first differences nearby. It is tuned on simulated maps.
+_RIM_ERROR = 0.25
 # The largest of several squared second differences of pure noise, in units of its variance. Each
 # has the mean 6, and the allowance for taking the largest is a heuristic.
 _NOISE_IN_SECOND_DIFFERENCES = 40.0
@@ -93,22 +96,20 @@ class Neighbourhoods:
     def approximation_variances(self, residuals: Array) -> Array:
         """Return the variances of the errors that the fitted slopes have beyond their own noise.
 
-        There are three: the stencil's truncation error, the noise of noisier neighbours, and the
-        oscillation of the spline near a jump.
+        They are the stencil's truncation error, the spline's error at the rim of the data, the
+        noise of noisier neighbours, and the oscillation of the spline near a jump.
         """
         curvatures, complete = self._second_differences(_REACH)
         # Second differences that contain the pixel's own slope are left out. Otherwise an outlier
         # would raise its own variance, and go unnoticed.
         away = np.abs(np.arange(-_REACH, _REACH + 1)) >= 2
-        interior = complete[:, [_REACH - 2, _REACH + 2]].all(axis=(0, 1))
-        # One outlier nearby affects at most two of the rest, so the third largest is robust. At the
-        # rim of the data the stencil is far less accurate, and the two largest count in full.
-        third, second, largest = _largest_three(np.concatenate(curvatures[:, away]) ** 2)
-        typical_variance = self._typical_variances()
-        of_noise = _NOISE_IN_SECOND_DIFFERENCES * typical_variance
-        at_rim = np.maximum((largest + second) / 2 - of_noise, 0.0)
-        total = np.where(interior, _STENCIL_ERROR**2 * third, at_rim)
+        # One outlier nearby affects at most two of the rest, so the third largest is robust.
+        total = _STENCIL_ERROR**2 * _third_largest(np.concatenate(curvatures[:, away]) ** 2)
 
+        on_rim = np.flatnonzero(~complete[:, _REACH].all(axis=0))
+        total[:, on_rim] += _RIM_ERROR**2 * self._squared_changes(on_rim)
+
+        typical_variance = self._typical_variances()
         of_neighbours = np.maximum(self._neighbour_variances(), typical_variance / 2)
         total += np.maximum(of_neighbours - self.variances, 0.0)
 
@@ -120,8 +121,24 @@ class Neighbourhoods:
         total[:, large] += np.maximum(np.abs(residuals[:, large]) - 2 * departures, 0.0) ** 2
 
         # The crest of a thin wall looks like an outlier along both axes, but goes on to both sides.
+        of_noise = _NOISE_IN_SECOND_DIFFERENCES * typical_variance
         total[:, large] += _STENCIL_ERROR**2 * self._unusual_bends(large, of_noise)
         return total
+
+    def _squared_changes(self, which: Index) -> Array:
+        """Return the largest squared change of slope from a pixel's neighbour to the pixel beyond.
+
+        The largest in any component counts for all, since least squares spreads an error over them.
+        """
+        neighbours, beyond = [1, 3], [0, 4]
+        largest = np.zeros(len(which))
+        for d in range(len(self.image.shape)):
+            line, has_data = (each[:, which] for each in self._around(d, 2))
+            slopes = np.array([slope.take(line) for slope in self.image.slopes])
+            changes = slopes[:, beyond] - slopes[:, neighbours]
+            changes *= has_data[beyond] & has_data[neighbours]
+            largest = np.maximum(largest, np.max(changes**2, axis=(0, 1)))
+        return largest / np.array([[sites.step**2] for sites in self.image.sites])
 
     def _unusual_bends(self, which: Index, of_noise: Array) -> Array:
         """Return the squared bends beside some pixels, less what the map's roughness explains.
@@ -177,10 +194,10 @@ class Neighbourhoods:
         return result, complete
 
 
-def _largest_three(values: Array) -> list[Array]:
-    """Return the three largest along the first dimension, in rising order. Sorting is slower."""
+def _third_largest(values: Array) -> Array:
+    """Return the third largest along the first dimension. Sorting is slower."""
     top: list[Array] = [np.zeros(values.shape[1:]) for _ in range(3)]
     for value in values:
         for k in (2, 1, 0):
             top[k], value = np.maximum(top[k], value), np.minimum(top[k], value)
-    return top
+    return top[0]
