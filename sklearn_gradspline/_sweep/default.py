@@ -16,6 +16,9 @@ from .._settings.settings import Setup, explicit_nodes
 from .._solvers.banded.node_counts import best_counts
 from .._solvers.placement import place_nodes
 from .._solvers.plan import Plan
+from .._solvers.protocol import Fit
+from .._spline.matrices import along_each
+from .._spline.space import Space
 from .._typing import Array
 from .candidate import Outcome, Params
 
@@ -24,7 +27,13 @@ from .candidate import Outcome, Params
 _MOST_WORK = 2e7
 # The most nodes on one axis at the centre. Like `_MOST_WORK`, it is a cost trade-off.
 _MOST_NODES = 100
-# While a smoothed centre exceeds those limits, its counts are multiplied by this.
+# A smoothed centre keeps more nodes than that if fewer would miss detail of the first fit. Detail
+# counts if its χ² is this many times the fit's degrees of freedom. It is tuned on simulated data.
+_DETAIL_CHI2_PER_EDF = 20.0
+# On exact data any χ² is large, so detail must also exceed this share of the RMS slope.
+# The value is a heuristic.
+_LEAST_DETAIL = 0.01
+# While a smoothed centre exceeds its limits, its counts are multiplied by this.
 _SHRINK = 0.9
 # The factors on the central counts of all automatic axes together. Most are above 1, since too few
 # nodes bias the surface, and the weight G = dof / χ² falls too slowly to suppress such fits.
@@ -56,10 +65,11 @@ def default_sweep(setup: Setup, obs: Observations, pilot: Result | None) -> list
             "estimator has explicit nodes on every axis, so there is nothing to sweep. Leave "
             "nodes=None on some axis, or pass param_grid."
         )
-    if pilot is not None and pilot.pilot and (counts := pilot.pilot.fit.node_counts_to_sweep()):
-        return [{"n_nodes": own, "solver": pilot.solver} for own in counts]
-    if plan.smoothed and pilot is not None:
-        return _around_smoothed(setup, obs, pilot.nodes)
+    if pilot is not None and pilot.pilot is not None:
+        if counts := pilot.pilot.fit.node_counts_to_sweep():
+            return [{"n_nodes": own, "solver": pilot.solver} for own in counts]
+        if plan.smoothed:
+            return _around_smoothed(setup, obs, pilot.nodes, pilot.pilot.fit)
     candidates, distinct = [], [len(np.unique(u)) for u in obs.U]
     for placement in ["uniform"] if _evenly_spread(obs) else ["uniform", "quantile"]:
         placed = replace(plan, placements=[placement] * len(plan.nodes))
@@ -126,25 +136,54 @@ def _around(best: Sequence[int], plan: Plan) -> list[tuple[int, ...]]:
     return sorted(found, key=lambda counts: (-np.prod(counts), counts))
 
 
-def _around_smoothed(setup: Setup, obs: Observations, refined: list[Array]) -> list[Params]:
-    """Return candidates that vary the number of nodes, with the relative spacing of `refined`."""
+def _around_smoothed(
+    setup: Setup, obs: Observations, refined: list[Array], first: Fit
+) -> list[Params]:
+    """Return candidates that vary the number of nodes, with the relative spacing of `refined`.
+
+    Those are the nodes of the `first` fit, in the user's coordinates.
+    """
     plan = setup.plan
     given = explicit_nodes(setup.settings, len(refined))
-    best = np.array([len(x) for x in refined])
-    while plan.cost(best.tolist(), obs).work > _MOST_WORK or best.max() > _MOST_NODES:
-        fewer = best.copy()
-        fewer[plan.automatic] = np.maximum(best * _SHRINK, plan.counts())[plan.automatic]
-        if np.array_equal(fewer, best):
-            break
-        best = fewer
-
-    def resampled(nodes: np.ndarray, count: int) -> np.ndarray:
-        return np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), nodes)
 
     def nodes(counts: Sequence[int]) -> list[Array | None]:
         return [
-            resampled(refined[d], count) if d in plan.automatic else given[d]
+            _resampled(refined[d], count) if d in plan.automatic else given[d]
             for d, count in enumerate(counts)
         ]
 
-    return [{"nodes": nodes(counts)} for counts in _around(best.tolist(), plan)]
+    return [
+        {"nodes": nodes(counts)} for counts in _around(_smoothed_centre(plan, obs, first), plan)
+    ]
+
+
+def _smoothed_centre(plan: Plan, obs: Observations, first: Fit) -> list[int]:
+    """Return the node counts of the first fit, reduced until a sweep can afford them."""
+    counts = [len(nodes) for nodes in first.space.grids]
+    while True:
+        fewer = np.array(counts)
+        fewer[plan.automatic] = np.maximum(fewer * _SHRINK, plan.counts())[plan.automatic]
+        if np.array_equal(fewer, counts):
+            return counts
+        is_affordable = plan.cost(counts, obs).work <= _MOST_WORK
+        if is_affordable and (max(counts) <= _MOST_NODES or _misses_detail(first, fewer.tolist())):
+            return counts
+        counts = fewer.tolist()
+
+
+def _misses_detail(fit: Fit, counts: Sequence[int]) -> bool:
+    """Return whether a spline with these node counts is too coarse to follow a fit."""
+    fine, obs = fit.space, fit.obs
+    per_axis = zip(fine.axes, counts, strict=True)
+    coarse = Space([axis.with_nodes(_resampled(axis.nodes, count)) for axis, count in per_axis])
+    projections = [own.projection(other) for own, other in zip(coarse.axes, fine.axes, strict=True)]
+    coef = along_each(projections, fit.coef.reshape(fine.shape)).ravel()
+    missed = obs.probes.evaluate(coarse, coef) - fit.fitted
+    chi2 = np.vdot(missed, obs.weigh(missed[..., None], fit.scales))
+    is_large = np.mean(missed[obs.kinds[0]] ** 2) > _LEAST_DETAIL**2 * obs.mean_square_slope
+    return bool(is_large and chi2 > _DETAIL_CHI2_PER_EDF * fit.edf)
+
+
+def _resampled(nodes: Array, count: int) -> Array:
+    """Return so many nodes, with the same ends and the same relative spacing."""
+    return np.interp(np.linspace(0, len(nodes) - 1, count), np.arange(len(nodes)), nodes)
