@@ -137,6 +137,8 @@ class BandedFit(Fit):
     thinnable: Sequence[int] = ()  #: The automatic axes that have never needed more nodes.
     growing: bool = True  #: Whether cells may still be halved, since the last halving helped.
     found_kinks: Sequence[Kink] = ()
+    #: Whether it comes from a restart with its present kinks. Another would end at the same fit.
+    restarted: bool = False
 
     def __post_init__(self) -> None:
         self._reml_solution = self.best.solution if isinstance(self.best, Iterate) else self.best
@@ -278,7 +280,7 @@ class BandedFit(Fit):
             yield Alternative(
                 f"a kink on axis {kink.axis}", partial(self._with_kink, kink), proven=kink.proven
             )
-        if self.noiseless or not self._may_lack_detail:
+        if self.noiseless or self.restarted or not self._may_lack_detail:
             return
         if (space := second_space(self.obs, plan, self.space)) is not None:
             yield Alternative("far finer nodes", partial(self._restarted, space), finer=True)
@@ -304,14 +306,16 @@ class BandedFit(Fit):
         grids[kink.axis] = with_kinks(grids[kink.axis], plan.kinds[kink.axis].kinks)
         space = Space(list(map(Axis, grids, plan.kinds_for(obs))))
         start = carry_over_to_kink(self._reml_solution, space, kink.axis)
-        kinks = [*self.kinks, kink]
-        return self._tuned(Problem(obs, space), start, plan=plan, found_kinks=kinks, growing=True)
+        fit = self._tuned(Problem(obs, space), start, plan=plan, found_kinks=[*self.kinks, kink])
+        return replace(fit, growing=True, restarted=False)
 
     def _restarted(self, space: Space, obs: Observations) -> "BandedFit":
         """Tune afresh on a space, and refine it before its residuals can be taken for noise."""
         problem = Problem(obs, space)
         start = restart_guess(problem, self.plan.smoothing)
-        fit = self._tuned(problem, start, thinnable=self.plan.automatic, growing=True)
+        fit = self._tuned(
+            problem, start, thinnable=self.plan.automatic, growing=True, restarted=True
+        )
         while not fit.costly and (finer := fit.refined()):
             fit = finer
         return fit
