@@ -67,7 +67,7 @@ class LeastSquares:
     steps: Steps
     near_edges: Mask | None = None  #: The pixels near edges, or None if no edge was found.
     on_long_edges: Mask | None = None  #: Those on or beside a long edge, or None likewise.
-    #: Heights under other weights, from which the iteration starts if there are no gaps or edges.
+    #: Heights under other weights, from which the iteration starts.
     start: Array | None = None
 
     @classmethod
@@ -108,7 +108,7 @@ class LeastSquares:
             cut = cut_edges(self.steps, downweighted, peaks)
             if not weights_fell(cut, fit.steps):
                 break
-            fit = replace(fit, steps=cut)
+            fit = replace(fit, steps=cut, start=fit.heights.at_pixels)
         return fit
 
     def trust_in_pixels(self) -> Array | float:
@@ -196,22 +196,23 @@ class LeastSquares:
     ) -> Array:
         """Return the image of heights under unequal weights, from `start` or from equal weights."""
         weights = self.steps.weights
-        if image.measured is None and not self.has_edges:
-            if start is None:
-                start = self.pixels.transform(self._dct_for_equal_weights(increments), inverse=True)
-            return equations.solve(right_hand_side(increments, weights), start)
-        # The guess interpolates the increments across the gaps. The solver changes the gaps as
-        # little as it can, so they keep that interpolation.
-        completed = [
-            fill_gaps(increment, w > 0) for increment, w in zip(increments, weights, strict=True)
-        ]
-        for d, increment in enumerate(completed):
-            increment[last(d)] *= image.sites[d].periodic
-        guess = self.pixels.transform(self._dct_for_equal_weights(completed), inverse=True)
-        heights = equations.solve(right_hand_side(increments, weights), guess)
+        start = self._guess(image, increments) if start is None else start
+        heights = equations.solve(right_hand_side(increments, weights), start)
         if image.measured is None:
             return heights
         return extend_into_gaps(image, heights, image.has_data | linked_pixels(weights))
+
+    def _guess(self, image: Image, increments: list[Array]) -> Array:
+        """Return the image of heights under equal weights, with increments for any gaps filled in.
+
+        The solver changes the gaps as little as it can, so they keep that interpolation.
+        """
+        if image.measured is not None:
+            pairs = zip(increments, self.steps.weights, strict=True)
+            increments = [fill_gaps(increment, weights > 0) for increment, weights in pairs]
+            for d, increment in enumerate(increments):
+                increment[last(d)] *= image.sites[d].periodic
+        return self.pixels.transform(self._dct_for_equal_weights(increments), inverse=True)
 
     def standardised(self, images: Iterable[Array]) -> Iterator[Array]:
         """Yield one image of increments for each axis, times √weight. They are scaled in place."""
