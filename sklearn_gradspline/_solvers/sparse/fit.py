@@ -17,6 +17,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
@@ -31,7 +32,7 @@ from ..plan import Plan, require_noise_estimate
 from ..protocol import Fit, Refits, Truncation
 from ..trapezoid import oscillation_findings
 from ..uncertainty import LowRank, Uncertainty
-from .design import dense, evaluate, project, variances
+from .design import dense, evaluate, pair_counts, project, variances
 from .evidence import MOST_SQUARED_SNR, Evidence, Iterate
 from .growth import (
     Stage,
@@ -95,6 +96,11 @@ _DRAWS = 48
 # The variances of a point whose estimated leverage exceeds this are computed exactly all the same.
 # A heuristic.
 _HIGH_LEVERAGE = 0.2
+# Variances by blocks take this many times as long as `pair_counts` says, since they cannot use the
+# symmetry of the covariance. It was measured.
+_BLOCK_COST = 2.5
+# Otherwise this many rows of the design are in memory at once. A cost trade-off.
+_BATCH_ROWS = 1024
 
 # A sweep tries these multiples of the fewest nodes that can represent the surface. A heuristic.
 _SWEEP_FACTORS = (0.7, 1.0, 1.4, 2.0)
@@ -358,12 +364,16 @@ class SparseFit(Fit):
         return result
 
     def _exact_variances(self, rows: Index) -> Array:
-        """Compute `fitted_variances`, from the whole covariance matrix if the rows are many."""
+        """Compute `fitted_variances`, from a root of the covariance or else from its blocks."""
         probes, space, posterior = self.obs.probes.at(rows), self._best.space, self._best.posterior
-        if len(probes) > space.size:
+        by_blocks, by_channels = pair_counts(probes, space)
+        if len(probes) > space.size and _BLOCK_COST * by_blocks < by_channels:
             return variances(probes, space, posterior.matrix())
-        design = dense(probes, space).reshape(len(probes), -1)
-        return posterior.variance_of(design).reshape(probes.n_channels, -1)
+        result = np.empty((probes.n_channels, len(rows)))
+        for batch in gen_batches(len(rows), max(_BATCH_ROWS // probes.n_channels, 1)):
+            design = dense(probes.at(batch), space).reshape(-1, space.size)
+            result[:, batch] = posterior.variance_of(design).reshape(probes.n_channels, -1)
+        return result
 
     def respond(self, changes: Array) -> Array:
         """Return the (size, J) changes of `coef` for (k, n, J) changes of the first k channels."""
