@@ -47,7 +47,7 @@ _TOLERANCE = 0.05
 _RELATIVE_TOLERANCE = 1e-11
 # Aggregates lie in blocks of this many pixels a side. Smaller ones leave more to factorise, and
 # larger ones need more iterations.
-_BLOCK_SIDE = 3
+_BLOCK_SIDE = 4
 # A factorisation of all pixels costs about this many solves by aggregation, and makes further ones
 # cheap. So it is made once so many right-hand sides have come.
 _SOLVES_BEFORE_FACTORISING = 4
