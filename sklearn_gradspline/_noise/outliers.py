@@ -51,8 +51,8 @@ _TINY_WEIGHT = 1e-4
 _STALE_CHI2 = 4.0
 # Such moves are ignored while they add less than this share to the χ² of all observations.
 _STALE_SHARE = 0.002
-# An outlier's pull on the fit is negligible if its weight is at most this.
-_WEIGHT_WITHOUT_PULL = 1e-4
+# The smallest weight that any solver accepts is so small that an outlier with it has no pull.
+_WEIGHT_WITHOUT_PULL = Fit.least_weight
 # Replacing one point's Gaussian density by the mixture's lowers the criterion by at most this. A
 # larger drop means that the fit gave the point too much weight. Its neighbours' residuals are then
 # large as well, and the same lack of fit would be subtracted many times over.
