@@ -73,7 +73,8 @@ def sweep(
     job = Job(base, data, splits, rules.stability)
     params = grid or default_sweep(resolve(replace(base, n_nodes="auto"), data), obs, first)
     outcomes = _try_all(params, job, rules)
-    if grid is None and rules.stability == "scaled":
+    # Smoothed fits do not oscillate, and the most stable of them may merely have lost all detail.
+    if grid is None and rules.stability == "scaled" and not base.smoothed(data.X.shape[1]):
         outcomes = without_outliers(outcomes)
     results = tabulate(params, outcomes, rules)
     members = {

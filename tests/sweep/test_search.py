@@ -154,12 +154,13 @@ def test_default_sweep_over_a_smoothed_estimator_on_a_path():
     assert abs(change - leg.f_mbar[-1]) < std < 0.3
 
 
-def test_a_smoothed_sweep_keeps_the_nodes_that_a_ripple_needs():
+@pytest.mark.parametrize("stability", ["scaled", None])
+def test_a_smoothed_sweep_keeps_the_nodes_that_a_ripple_needs(stability):
     x = np.linspace(0, 1, 1000)[:, None]
     height = np.sin(400 * x[:, 0]) / 400
     grads = np.random.default_rng(0).normal(np.cos(400 * x), 0.02)
     single = GradientSplineRegressor().fit(x, grads, 0.02**2)
-    search = NodeSearchCV(GradientSplineRegressor(), stability=None).fit(x, grads, 0.02**2)
+    search = NodeSearchCV(GradientSplineRegressor(), stability=stability).fit(x, grads, 0.02**2)
     assert rms(search.predict(x) - height) < 1.2 * rms(single.predict(x) - height)
 
 
