@@ -3,7 +3,7 @@
 An *aggregate* is a set of pixels that strong links connect within one small block of the grid. A
 cliff therefore parts a block in two. With P the indicator functions of the aggregates, the coarse
 matrix Pᵀ A P is factorised, and a Jacobi step before and after each coarse solve removes the error
-within the aggregates. Conjugate gradients then need about twenty iterations, whatever the size of
+within the aggregates. Conjugate gradients then need about 25 iterations, whatever the size of
 the grid and the range of the weights. Blocks of one pixel give the exact inverse.
 
 See Y. Notay, "An aggregation-based algebraic multigrid method", ETNA 37 (2010).

@@ -272,7 +272,9 @@ class GridFit(Fit):
         if obs.targets is self.obs.targets and (grid := self.grid.rescaled(image)):
             return GridFit(obs, self.plan, grid)
         grid = _least_squares(obs, image, self.grid.steps.stencil)
-        grid = replace(grid, start=self.grid.heights.at_pixels)
+        # The iteration hardly changes the heights in gaps, so they would keep an outlier's trace.
+        if obs.targets is self.obs.targets or image.measured is None:
+            grid = replace(grid, start=self.grid.heights.at_pixels)
         # A pixel that was replaced as an outlier may have hidden an edge.
         may_have_edges = self.grid.has_edges or obs.targets is not self.obs.targets
         if self.plan.finds_kinks and may_have_edges:
