@@ -177,4 +177,4 @@ if __name__ == "__main__":
         try:
             SECTIONS[section]()
         except ModuleNotFoundError as error:
-            row(section, f"not run: {error.name} comes with the `benchmark` extra")
+            row(section, f"not run: {error.name} is missing. scripts/benchmark.sh installs it")
