@@ -65,8 +65,8 @@ class _Round:
         if previous is None and self.noise.autocorrelation.active and not self.noise_converged:
             # The solver does not tune the level of autocorrelated noise, so it is still a guess.
             return False
-        gain = _ASSUMED_FIRST_GAIN if previous is None else previous.deviance - self.deviance
-        return self.deviance - 2 * max(gain, 0.0) > to_beat + WINDOW
+        gain = _ASSUMED_FIRST_GAIN if previous is None else abs(previous.deviance - self.deviance)
+        return self.deviance - 2 * gain > to_beat + WINDOW
 
     def as_candidate(self, description: str) -> Candidate:
         """Return the fit and the noise model that weighted it, with their deviance and penalty."""
