@@ -14,6 +14,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -121,6 +122,15 @@ def _least_squares(obs: Observations, plan: Plan) -> Solution:
             return solution
         require_noise_estimate(obs, obs.count - solution.edf)
         return tune(problem, plan.smoothing).solution
+
+
+def _share_near_plane(obs: Observations, d: int, count: int) -> float:
+    """Return the share of `count` points that lie within one spacing of a plane across axis d.
+
+    Of n scattered points, about n^(1 - 1/D) do. On a thin grid, a plane has room for fewer.
+    """
+    room = prod(len(lines) for e, lines in enumerate(obs.distinct_coordinates) if e != d)
+    return float(min(count ** (-1 / len(obs.U)), room / count))
 
 
 @dataclass(eq=False)
@@ -342,8 +352,7 @@ class BandedFit(Fit):
             cross_slopes = self._cross_slopes(d, rows)
             profile = self._profile(obs, d, rows, cross_slopes, merge=len(obs.U) > 1)
             full_profile = partial(self._profile, unscreened, d, rows, cross_slopes)
-            # Of n scattered points, about n^(1 - 1/D) lie within one spacing of a plane.
-            per_spacing = len(profile.coordinates) / len(rows) ** (1 / len(obs.U))
+            per_spacing = len(profile.coordinates) * _share_near_plane(obs, d, len(rows))
             min_proven_size = per_spacing / _BINS_PER_SPACING
             kind = self.space.axes[d].kind
             kink = find_kink(d, profile, kind, min_dispersion, min_proven_size, full_profile)

@@ -94,6 +94,22 @@ class PixelAxis:
         np.add(mirrored.real, mirrored.imag, out=hartley[len(half) :])
         return result
 
+    @cached_property
+    def leakage(self) -> Array:
+        """The (bins, bins) map from the power of the steps' own modes to the power of their DCT.
+
+        The n - 1 steps between n pixels have sines for modes, and each sine leaks into many
+        cosines. A bin is represented by its two middle cosines. On a periodic axis nothing leaks.
+        """
+        if self.sites.periodic:
+            return np.eye(len(self.membership))
+        modes = np.arange(self.sites.count)
+        centres = self.membership @ modes / self.membership.sum(axis=1)
+        middles = np.equal.outer([np.floor(centres), np.ceil(centres)], modes)
+        cosines = self.transform(middles * 1.0, 2, inverse=True)
+        overlaps = fft.dst(cosines[..., :-1], type=1, norm="ortho")
+        return np.mean(overlaps**2, axis=0) @ self.membership[:, 1:].T
+
     def coefficients(self, values: Array, axis: int, transposed: bool = False) -> Array:
         """Return the coefficients of the spline through values at the pixels, along one axis.
 

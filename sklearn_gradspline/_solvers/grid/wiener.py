@@ -24,7 +24,7 @@ import numpy as np
 from scipy import stats
 
 from ..._observations.periodogram import Periodogram
-from ..._spline.matrices import sums_by_place
+from ..._spline.matrices import along, sums_by_place
 from ..._typing import Array, Index
 from .pixels import Pixels
 from .steps import Steps
@@ -65,8 +65,12 @@ class NoiseResponse:
 
     @cached_property
     def coverage(self) -> float:
-        """The share of the steps that exist. It is below 1 under a mask."""
-        return float(np.mean([np.count_nonzero(w) / np.size(w) for w in self.steps.weights]))
+        """The share of the steps of a complete grid that exist. It is below 1 under a mask."""
+        if self.steps.uniform:
+            return 1.0
+        existing = [np.count_nonzero(w) / w.size for w in self.steps.weights]
+        complete = [1.0 if axis.periodic else 1 - 1 / axis.count for axis in self.pixels.sites]
+        return float(np.mean(np.divide(existing, complete)))
 
     @cached_property
     def noise_in_heights(self) -> Array:
@@ -76,9 +80,13 @@ class NoiseResponse:
 
     @cached_property
     def noise_in_residuals(self) -> Array:
-        """The power of unit noise in the residuals, summed over the axes."""
+        """The power of unit noise in the DCT of the residuals, summed over the axes.
+
+        Without the leakage, the noise of a volume of 14³ pixels would seem a fifth too small.
+        """
         gains = self.steps.stencil.noise_gain(self.pixels.bin_wavenumbers) ** 2
-        return np.sum((1 - self._axis_shares) * gains, axis=0)
+        parts = enumerate((1 - self._axis_shares) * gains)
+        return np.sum([along(self.pixels.axes[d].leakage, part, d) for d, part in parts], axis=0)
 
     @cached_property
     def signal_response(self) -> Array:
