@@ -136,3 +136,11 @@ def test_a_tapered_cliff_does_not_make_the_fit_smooth_away_the_rest():
     for seed in range(3):
         slopes = np.random.default_rng(seed).normal(exact, 0.15)
         assert error(fit(slopes), height) < 1.1 * rms(hard.cosine_transform(slopes) - height)
+
+
+@pytest.mark.parametrize("shape", [(70, 70), (110, 110), (22, 22, 22)])
+def test_the_foot_of_an_exact_bump_is_no_ring_of_outliers(shape):
+    points = (np.argwhere(np.ones(shape)) + 0.5) / shape[0] - 0.5
+    inside = np.maximum(1 - np.sum(points**2, axis=1) / 0.33**2, 0)
+    model = GradientSplineRegressor().fit(points, -points * inside[:, None])
+    assert not model.outliers_.any()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sklearn_gradspline import GradientSplineRegressor
-from sklearn_gradspline.exceptions import NoiseWarning
+from sklearn_gradspline.exceptions import GradSplineWarning, NoiseWarning
 
 from .. import hard, real_data
 from ..helpers import points, rms, sample, wave
@@ -191,3 +191,14 @@ def test_rounding_leaves_no_step_across_a_slanted_kink_in_exact_slopes(slant):
 
     strip = np.indices((7, 300)).reshape(2, -1).T / 300
     assert hard.attempt(hard.observed(height, strip, 0.0, None)).rms < 0.005
+
+
+def test_a_slanted_kink_that_three_rows_cross_in_one_gap_has_its_error_bar():
+    X = np.indices((3, 200)).reshape(2, -1).T / 200
+    across = X @ [0.1, 1] - 0.5019
+    heights = np.abs(across) + 0.3 * np.cos(X @ [2.0, 4.0])
+    slopes = np.outer(np.sign(across), [0.1, 1]) - np.outer(np.sin(X @ [2.0, 4.0]), [0.6, 1.2])
+    with pytest.warns(GradSplineWarning, match="kink"):
+        model = GradientSplineRegressor().fit(X, slopes)
+    step, std = model.predict_difference(X[:1], X[-1:], return_std=True)
+    assert abs(step - heights[-1] + heights[0]) < 2 * std

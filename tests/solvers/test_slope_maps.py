@@ -441,3 +441,12 @@ def test_an_exact_bump_on_flat_ground_is_read_as_derivatives(side, radius):
     inside = np.maximum(1 - np.sum(X**2, axis=1) / radius**2, 0)
     model = GradientSplineRegressor().fit(X, -2 * X * inside[:, None] / radius**2)
     assert np.std(model.predict(X) - inside**2 / 2) < 2e-3
+
+
+@pytest.mark.parametrize("shape", [(16, 16), (8, 100), (12, 12, 12)])
+def test_the_curl_of_a_small_grid_gives_the_noise_without_bias(shape):
+    points = np.argwhere(np.ones(shape)) * 1.0
+    noise = np.random.default_rng(0).normal(size=(20, *points.shape))
+    model = GradientSplineRegressor(solver="grid", stencil="derivative")
+    variances = [model.fit(points, slopes).noise_scale_ ** 2 for slopes in noise]
+    assert np.mean(variances) == pytest.approx(1, abs=0.07)

@@ -23,6 +23,12 @@ _STENCIL_ERROR = 0.1
 # At the outermost pixels it is larger, since the spline is continued beyond them without curvature.
 # There it is about this share of the first differences nearby. It is tuned on simulated maps.
 _RIM_ERROR = 0.25
+# Where the slopes bend within one pixel, it is about this share of the bend. It is tuned on
+# simulated bumps without noise.
+_BEND_ERROR = 0.25
+# An outlier's second difference is about this many times its residual. It is derived: 2 / (1 - h),
+# for a leverage h of a third.
+_CURVATURE_PER_RESIDUAL = 3.0
 # The largest of several squared second differences of pure noise, in units of its variance. Each
 # has the mean 6, and the allowance for taking the largest is a heuristic.
 _NOISE_IN_SECOND_DIFFERENCES = 40.0
@@ -97,7 +103,7 @@ class Neighbourhoods:
         """Return the variances of the errors that the fitted slopes have beyond their own noise.
 
         They are the stencil's truncation error, the spline's error at the rim of the data, the
-        noise of noisier neighbours, and the oscillation of the spline near a jump.
+        noise of noisier neighbours, and the spline's error near a jump or a sharp bend.
         """
         curvatures, complete = self._second_differences(_REACH)
         # Second differences that contain the pixel's own slope are left out. Otherwise an outlier
@@ -107,7 +113,8 @@ class Neighbourhoods:
         total = _STENCIL_ERROR**2 * _third_largest(np.concatenate(curvatures[:, away]) ** 2)
 
         on_rim = np.flatnonzero(~complete[:, _REACH].all(axis=0))
-        total[:, on_rim] += _RIM_ERROR**2 * self._squared_changes(on_rim)
+        rim = Neighbourhoods(self.image, self.places[on_rim], self.variances[:, on_rim])
+        total[:, on_rim] += _RIM_ERROR**2 * rim.squared_changes()
 
         typical_variance = self._typical_variances()
         of_neighbours = np.maximum(self._neighbour_variances(), typical_variance / 2)
@@ -117,23 +124,27 @@ class Neighbourhoods:
         # oscillation of the spline, and not from the data.
         is_large = np.any(residuals**2 > _LARGE_RESIDUAL**2 * (self.variances + total), axis=0)
         large = np.flatnonzero(is_large)
-        departures = np.abs(curvatures[:, ~away][..., large]).max(axis=(0, 1))
+        own_curvatures = curvatures[:, ~away][..., large]
+        departures = np.abs(own_curvatures).max(axis=(0, 1))
         total[:, large] += np.maximum(np.abs(residuals[:, large]) - 2 * departures, 0.0) ** 2
 
         # The crest of a thin wall looks like an outlier along both axes, but goes on to both sides.
         of_noise = _NOISE_IN_SECOND_DIFFERENCES * typical_variance
         total[:, large] += _STENCIL_ERROR**2 * self._unusual_bends(large, of_noise)
+
+        bends = _bends_at(own_curvatures, residuals[:, large])
+        total[:, large] += _BEND_ERROR**2 * np.maximum(bends**2 - of_noise, 0.0)
         return total
 
-    def _squared_changes(self, which: Index) -> Array:
+    def squared_changes(self) -> Array:
         """Return the largest squared change of slope from a pixel's neighbour to the pixel beyond.
 
         The largest in any component counts for all, since least squares spreads an error over them.
         """
         neighbours, beyond = [1, 3], [0, 4]
-        largest = np.zeros(len(which))
+        largest = np.zeros(len(self.places))
         for d in range(len(self.image.shape)):
-            line, has_data = (each[:, which] for each in self._around(d, 2))
+            line, has_data = self._around(d, 2)
             slopes = np.array([slope.take(line) for slope in self.image.slopes])
             changes = slopes[:, beyond] - slopes[:, neighbours]
             changes *= has_data[beyond] & has_data[neighbours]
@@ -192,6 +203,19 @@ class Neighbourhoods:
             for e, slope in enumerate(self.image.slopes):
                 result[d, :, e] = np.diff(slope.take(line), 2, axis=0) * complete[d] / sites[e].step
         return result, complete
+
+
+def _bends_at(curvatures: Array, residuals: Array) -> Array:
+    """Return how sharply the (D, m) slopes bend at their own pixels, as at the foot of a bump.
+
+    `curvatures` holds the (axes, 3, D, m) second differences that contain each slope. An outlier e
+    adds (e, -2 e, e) to them, so their sum shows only a bend. But so would a second outlier nearby.
+    Unlike that, a bend also makes the middle one larger than the residual explains.
+    """
+    middle = curvatures[:, 1]
+    in_sum = np.sign(middle) * curvatures.sum(axis=1)
+    in_middle = np.abs(middle) - _CURVATURE_PER_RESIDUAL * np.abs(residuals)
+    return np.minimum(in_sum, in_middle).max(axis=0).clip(0.0)
 
 
 def _third_largest(values: Array) -> Array:
