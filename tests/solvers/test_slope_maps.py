@@ -450,3 +450,15 @@ def test_the_curl_of_a_small_grid_gives_the_noise_without_bias(shape):
     model = GradientSplineRegressor(solver="grid", stencil="derivative")
     variances = [model.fit(points, slopes).noise_scale_ ** 2 for slopes in noise]
     assert np.mean(variances) == pytest.approx(1, abs=0.07)
+
+
+def test_a_slow_drift_of_the_noise_does_not_smooth_a_rough_map_away():
+    for seed in range(12):
+        height, slopes = rough(seed, noise=0.3)
+        drift = ndimage.gaussian_filter(
+            np.random.default_rng(seed).normal(size=slopes.shape), (0, 5, 5)
+        )
+        slopes += 0.1 * drift / drift.std()
+        by_default, by_pixels = fit(slopes), fit(slopes, params={"solver": "grid"})
+        errors = [np.std(model.predict(X) - height.ravel()) for model in (by_default, by_pixels)]
+        assert errors[0] < 1.2 * errors[1]

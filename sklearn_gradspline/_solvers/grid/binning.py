@@ -33,6 +33,7 @@ from ..banded.trial import trial_fit
 from ..plan import Plan
 from ..protocol import Fit
 from .least_squares import LeastSquares
+from .noise import CurlNoise
 from .spots import spot_shares
 from .stencils import DERIVATIVE
 from .steps import block_sums
@@ -130,12 +131,14 @@ def _roughness(grid: LeastSquares, band_dispersions: Array, blocks: int) -> floa
     return float(np.mean(np.concatenate(ratios))) - 1
 
 
-def fit_blocks(grid: LeastSquares, band_dispersions: Array, plan: Plan) -> Fit | None:
+def fit_blocks(noise: CurlNoise, plan: Plan) -> Fit | None:
     """Return a banded fit of block means, or None if it would miss what the pixels show."""
+    grid, band_dispersions = noise.grid, noise.band_dispersions
     if not (count := _smooth_blocks(grid, band_dispersions)):
         return None
     band_of_blocks = grid.noise_response.band_at(np.pi * count / max(grid.image.shape))
-    if band_dispersions[0] > _MAX_LONG_WAVE_EXCESS * band_dispersions[band_of_blocks]:
+    excess = band_dispersions[0] / grid.measured_dispersions[band_of_blocks]
+    if noise.obs.autocorrelated and excess > _MAX_LONG_WAVE_EXCESS:
         return None
     spline = fit_banded(_binned(grid, band_dispersions[0], plan, count), plan)
     while finer := spline.refined():

@@ -284,7 +284,7 @@ class GridFit(Fit):
     def finished(self) -> Fit:
         """Return a banded fit if the surface is smooth, or else correct it to any known heights."""
         auto = self.plan.solver == "auto"
-        if auto and (spline := fit_blocks(self.grid, self.noise.band_dispersions, self.plan)):
+        if auto and (spline := fit_blocks(self.noise, self.plan)):
             if self.obs.has_values or self.obs.deviations is not None:
                 spline = on_all_pixels(spline, self.obs, self.plan)
             return BinnedFit(self.obs, self.plan, self.grid, searched=self, spline=spline)
