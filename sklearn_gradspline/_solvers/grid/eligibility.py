@@ -36,8 +36,8 @@ _WIDEST_FOOTPRINT = 2.0
 # Up to this many pixels, the banded solver is tried too, on the pixels as they are. A cost
 # trade-off.
 _FEW_PIXELS = 2000
-# The same limit for a volume with edges. Its sides are then so short that a few edges or outliers
-# affect all of it. A heuristic.
+# The same limit for a volume whose edges may come from bad pixels. Its sides are then so short that
+# a few of those affect all of it. A heuristic.
 _FEW_VOXELS = 16**3
 # A spline agrees with the heights if their difference has less than this share of the heights'
 # standard deviation. A heuristic.
@@ -106,8 +106,11 @@ def suffices(fit: Fit) -> bool:
         return True
     if fit.lattice.thin:
         return False
-    volume_with_edges = len(fit.obs.U) > 2 and not fit.resolved
-    few = _FEW_VOXELS if volume_with_edges else _FEW_PIXELS
+    # A long edge among good pixels is a feature, which a spline takes seconds to follow no better.
+    may_have_bad_pixels = fit.grid.has_edges and (
+        fit.obs.has_outliers or not fit.grid.has_long_edges
+    )
+    few = _FEW_VOXELS if len(fit.obs.U) > 2 and may_have_bad_pixels else _FEW_PIXELS
     return bool(np.count_nonzero(fit.obs.measured_points()) > few)
 
 
