@@ -10,7 +10,7 @@ import numpy as np
 from .._inputs.neighbours import nearest, pooling_weights
 from .._observations.observations import Observations
 from .._solvers.protocol import resolution
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
 from .leave_one_out import LeaveOneOut
 
 # The limits in this file are heuristics.
@@ -27,8 +27,9 @@ _CLUSTER_ONE_IN = 3
 # A neighbour's slope is like a point's own if they differ by less than this share of the point's
 # residual.
 _ALIKE_SHARE = 0.25
-# Beside a crease, at most this many neighbours have an intermediate slope for each that is alike.
-_INTERMEDIATE_PER_ALIKE = 2
+# A point lies beside no crease if it departs from its neighbours' linear trend by this many times
+# their scatter about it. One in twenty of the points beside simulated creases does.
+_TREND_DEVIATIONS = 5.0
 # A point with two alike neighbours lies on their side of a crease. The lack of fit there is taken
 # to be this many times its residual.
 _CREASE_FACTOR = 1.5
@@ -62,34 +63,48 @@ def nearby_residuals(
     if len(noise) == 1:
         return sizes
 
-    gaps = obs.targets[channels, near] - obs.targets[channels, rows, None]
-    own_chi2 = np.sum(loo.residuals[channels][:, places] ** 2 / noise[..., 0], axis=0)
-    relative_gaps = np.where(
-        is_other, np.sum(gaps**2 / noise, axis=0) / (own_chi2[:, None] + 1e-300), np.inf
-    )
-    beside_a_crease = _count_alike(obs, rows, near, np.sqrt(relative_gaps)) >= 2
-    return np.where(beside_a_crease, np.maximum(sizes, _CREASE_FACTOR * np.sqrt(own_chi2)), sizes)
-
-
-def _count_alike(obs: Observations, rows: Index, near: Index, gaps: Array) -> Index:
-    """Count the neighbours that have a point's own slope, with no other slope on the way to them.
-
-    `gaps` are the (rows, neighbours) differences in slope, over each point's own residual. On a
-    steep smooth slope a gross error may match points further on, but then those in between have
-    intermediate slopes. Neighbour k lies between a point and neighbour j if it is inside the
-    sphere that has those two as its diameter, as in the Gabriel graph. Where points are sparse that
-    sphere may be empty, so none is counted if intermediate slopes prevail all around.
-    """
+    own_sizes = np.linalg.norm(loo.residuals[channels][:, places] / np.sqrt(noise[..., 0]), axis=0)
+    gaps = (obs.targets[channels, near] - obs.targets[channels, rows, None]) / np.sqrt(noise)
     steps = obs.U[:, near] - obs.U[:, rows, None]
     steps -= np.round(steps) * np.reshape(obs.periodic, (-1, 1, 1))
+    relative_gaps = np.linalg.norm(gaps, axis=0) / (own_sizes[:, None] + 1e-150)
+    at_crease = np.flatnonzero(_count_alike(steps, np.where(is_other, relative_gaps, np.inf)) >= 2)
+    at_crease = at_crease[
+        ~_departs_from_trend(steps[:, at_crease], gaps[:, at_crease], is_other[at_crease])
+    ]
+    sizes[at_crease] = np.maximum(sizes, _CREASE_FACTOR * own_sizes)[at_crease]
+    return sizes
+
+
+def _count_alike(steps: Array, gaps: Array) -> Index:
+    """Count the neighbours that have a point's own slope, with no other slope on the way to them.
+
+    `steps` are the (D, rows, neighbours) differences in position, and `gaps` the (rows, neighbours)
+    differences in slope, over each point's own residual. On a steep smooth slope a gross error may
+    match points further on, but then those in between have intermediate slopes. Neighbour k lies
+    between a point and neighbour j if it is inside the sphere that has those two as its diameter,
+    as in the Gabriel graph.
+    """
     products = np.einsum("dij,dik->ijk", steps, steps)
     between = products > np.sum(steps**2, axis=0)[:, None]
     alike = gaps < _ALIKE_SHARE
     intermediate = ~alike & (gaps < 1)
     blocked = np.any(between & intermediate[:, None], axis=2)
-    counts = np.count_nonzero(alike & ~blocked, axis=1)
-    is_smooth = np.count_nonzero(intermediate, axis=1) > _INTERMEDIATE_PER_ALIKE * counts
-    return np.where(is_smooth, 0, counts)
+    return np.count_nonzero(alike & ~blocked, axis=1)
+
+
+def _departs_from_trend(steps: Array, gaps: Array, is_other: Mask) -> Mask:
+    """Mark the points whose slope is far from a linear trend that their neighbours follow closely.
+
+    Slopes on the two sides of a crease follow no such trend. `steps` and `gaps` are the (D or
+    channels, rows, neighbours) differences in position and in standardised slope from each point.
+    """
+    design = np.stack([is_other, *steps], axis=2)
+    slopes = np.moveaxis(gaps * is_other, 0, 2)
+    coefficients = np.linalg.pinv(design) @ slopes
+    dof = np.maximum(is_other.sum(axis=1) - design.shape[2], 1)
+    scatter = np.linalg.norm(slopes - design @ coefficients, axis=(1, 2)) / np.sqrt(dof)
+    return np.linalg.norm(coefficients[:, 0], axis=1) > _TREND_DEVIATIONS * scatter
 
 
 def local_variances(loo: LeaveOneOut, channels: slice) -> Array:

@@ -8,10 +8,9 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from scipy.signal import lfilter
 from scipy.special import erf
-from sklearn.utils import Bunch
 
 from sklearn_gradspline import GradientSplineRegressor, NodeSearchCV
-from sklearn_gradspline._noise.neighbourhood import _count_alike
+from sklearn_gradspline._noise.neighbourhood import _count_alike, _departs_from_trend
 from sklearn_gradspline._noise.plateau import faint_plateau
 from sklearn_gradspline.exceptions import NoiseWarning, PoorFitWarning
 
@@ -457,19 +456,18 @@ def test_matching_slopes_further_on_count_only_beside_a_crease(between, count):
 
     On a smooth ramp its slope is intermediate. Across a crease it is further off than the fit.
     """
-    obs = Bunch(U=np.array([[0.5, 0.55, 0.6, 0.6], [0.5, 0.5, 0.48, 0.52]]), periodic=[False] * 2)
-    gaps = np.array([[between, 0.1, 0.1]])
-    assert _count_alike(obs, np.array([0]), np.array([[1, 2, 3]]), gaps).tolist() == [count]
+    steps = np.array([[[0.05, 0.1, 0.1]], [[0.0, -0.02, 0.02]]])
+    assert _count_alike(steps, np.array([[between, 0.1, 0.1]])).tolist() == [count]
 
 
-def test_matching_slopes_do_not_count_among_many_intermediate_ones():
-    """Two neighbours to the left have the slope of point 0, and nothing lies on the way to them."""
-    x = [0.5, 0.4, 0.4, 0.55, 0.55, 0.6, 0.6, 0.6]
-    y = [0.5, 0.48, 0.52, 0.45, 0.55, 0.4, 0.5, 0.6]
-    obs, near = Bunch(U=np.array([x, y]), periodic=[False] * 2), np.arange(1, 8)[None]
-    on_a_ramp, at_a_crease = (np.array([[0.1, 0.1, *[gap] * 5]]) for gap in (0.5, 1.5))
-    assert _count_alike(obs, np.array([0]), near, on_a_ramp).tolist() == [0]
-    assert _count_alike(obs, np.array([0]), near, at_a_crease).tolist() == [2]
+def test_a_gross_error_on_a_ramp_departs_from_the_trend_and_a_point_at_a_crease_does_not():
+    """Either way, the two neighbours furthest to the left have the point's own slope."""
+    x = np.array([-0.1, -0.1, 0.02, 0.05, 0.05, 0.1, 0.1, 0.1])
+    y = np.array([-0.02, 0.02, 0.1, -0.05, 0.05, -0.1, 0.0, 0.1])
+    steps, is_other = np.array([[x], [y]]), np.ones((1, 8), dtype=bool)
+    noise = np.random.default_rng(0).normal(size=(2, 1, 8))
+    assert _departs_from_trend(steps, noise + 300 * (x + 0.1), is_other).all()
+    assert not _departs_from_trend(steps, noise + 30 * (x > 0), is_other).any()
 
 
 def test_a_lone_point_between_a_gap_and_a_kink_shows_the_kink():
