@@ -149,7 +149,9 @@ class VarianceFunction(NoiseTerm):
         obs, sample = loo.obs, loo.sampled
         rows = loo.rows[sample]
         inliers = now.outliers.channel_weights(obs, loo.rows)[:, sample] > LEFT_OUT
-        weights = inliers / before.autocorrelation.inflation**_INFLATION_POWER
+        # Where the variance of a prediction is overstated, the noise would seem too small.
+        usable = inliers & ~loo.fit.is_extrapolated(rows)
+        weights = usable / before.autocorrelation.inflation**_INFLATION_POWER
         # Where no errors were stated, each component's own dispersion stands in for them.
         unknown = obs.per_channel([group.level == "unknown" for group in obs.groups])
         units = np.where(unknown, before.autocorrelation.long_run_dispersions(loo), 1.0)

@@ -23,7 +23,7 @@ from .._observations.observations import Observations
 from .._observations.periodogram import Periodogram, residual_periodogram
 from .._runtime.findings import Finding
 from .._spline.space import Space
-from .._typing import Array, Index
+from .._typing import Array, Index, Mask
 from .kinks import Kink
 from .uncertainty import LowRank, Uncertainty
 
@@ -157,6 +157,10 @@ class Fit(ABC):
     @abstractmethod
     def fitted_variances(self, rows: Index) -> Array:
         """Return the (channels, rows) variances of `fitted`: the leverages over the weights."""
+
+    def is_extrapolated(self, rows: Index) -> Mask:
+        """Mark the rows at which `approximation_variances` is only a generous bound."""
+        return np.zeros(len(rows), dtype=bool)
 
     def approximation_variances(self, rows: Index) -> Array | float:
         """Return the (channels, rows) variances of any error that `fitted` has beyond noise."""

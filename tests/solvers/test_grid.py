@@ -51,6 +51,7 @@ def test_never_worse_than_least_squares_on_the_trapezoid_rule(layout):
     assert abs(np.nanmean(heights)) < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:The errors were too small")  # So says one fit in a hundred.
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_map_of_errors_against_the_scatter_of_many_fits(layout):
     (mask, variances), rng = LAYOUTS[layout], np.random.default_rng(4)

@@ -462,3 +462,20 @@ def test_a_slow_drift_of_the_noise_does_not_smooth_a_rough_map_away():
         by_default, by_pixels = fit(slopes), fit(slopes, params={"solver": "grid"})
         errors = [np.std(model.predict(X) - height.ravel()) for model in (by_default, by_pixels)]
         assert errors[0] < 1.2 * errors[1]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_rim_of_a_volume_does_not_pass_for_a_quiet_region(seed):
+    points = np.argwhere(np.ones((16, 16, 16))) / 16
+    exact = np.outer(np.cos(points @ [2.0, 3.0, 1.0]), [2.0, 3.0, 1.0])
+    model = GradientSplineRegressor().fit(points, np.random.default_rng(seed).normal(exact, 0.1))
+    assert not model.findings_
+
+
+def test_a_strip_that_is_all_rim_is_fitted():
+    points = np.argwhere(np.ones((2, 1500))) / 100
+    exact = np.outer(np.cos(points @ [2.0, 3.0]), [2.0, 3.0])
+    rng = np.random.default_rng(0)
+    std = rng.uniform(0.05, 0.2, points.shape)
+    model = GradientSplineRegressor(solver="grid").fit(points, rng.normal(exact, std), std**2)
+    assert np.std(model.predict(points) - np.sin(points @ [2.0, 3.0])) < 0.05

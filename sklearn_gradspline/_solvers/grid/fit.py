@@ -234,6 +234,10 @@ class GridFit(Fit):
             return np.zeros(len(rows), dtype=bool)
         return self.grid.near_edges.take(self.lattice.places_of(rows))
 
+    def is_extrapolated(self, rows: Index) -> Mask:
+        """Mark the rows at the rim of the data."""
+        return self._neighbourhoods(rows).on_rim()
+
     def approximation_variances(self, rows: Index) -> Array:
         """Return the (channels, rows) variances of the errors that `fitted` has beyond noise.
 

@@ -68,6 +68,11 @@ class Neighbourhoods:
             return line, inside
         return line, inside & self.image.has_data.take(line)
 
+    def on_rim(self) -> Mask:
+        """Return the (m,) mask of the pixels that lack a neighbour along some axis."""
+        surrounded = [self._around(d, 1)[1] for d in range(len(self.image.shape))]
+        return ~np.all(surrounded, axis=(0, 1))
+
     def _neighbour_variances(self) -> Array:
         """Return the mean variance of the two neighbours along each slope's own axis."""
         result = self.variances.copy()
@@ -105,14 +110,14 @@ class Neighbourhoods:
         They are the stencil's truncation error, the spline's error at the rim of the data, the
         noise of noisier neighbours, and the spline's error near a jump or a sharp bend.
         """
-        curvatures, complete = self._second_differences(_REACH)
+        curvatures = self._second_differences(_REACH)
         # Second differences that contain the pixel's own slope are left out. Otherwise an outlier
         # would raise its own variance, and go unnoticed.
         away = np.abs(np.arange(-_REACH, _REACH + 1)) >= 2
         # One outlier nearby affects at most two of the rest, so the third largest is robust.
         total = _STENCIL_ERROR**2 * _third_largest(np.concatenate(curvatures[:, away]) ** 2)
 
-        on_rim = np.flatnonzero(~complete[:, _REACH].all(axis=0))
+        on_rim = np.flatnonzero(self.on_rim())
         rim = Neighbourhoods(self.image, self.places[on_rim], self.variances[:, on_rim])
         total[:, on_rim] += _RIM_ERROR**2 * rim.squared_changes()
 
@@ -188,21 +193,20 @@ class Neighbourhoods:
                 result[d, index[d] % (sites.count - 1) == 0] = np.mean(changes**2) / sites.step**2
         return result
 
-    def _second_differences(self, reach: int) -> tuple[Array, Mask]:
+    def _second_differences(self, reach: int) -> Array:
         """Return the slopes' second differences along each axis, up to `reach` pixels away.
 
         Their shape is (axes, 2 reach + 1, slopes, m), and they are 0 unless all three of their
-        pixels hold data. The second result, (axes, 2 reach + 1, m), marks where that is so.
+        pixels hold data.
         """
         D, sites = len(self.image.shape), self.image.sites
         result = np.empty((D, 2 * reach + 1, D, len(self.places)))
-        complete = np.empty((D, 2 * reach + 1, len(self.places)), dtype=bool)
         for d in range(D):
             line, has_data = self._around(d, reach + 1)
-            complete[d] = has_data[:-2] & has_data[1:-1] & has_data[2:]
+            complete = has_data[:-2] & has_data[1:-1] & has_data[2:]
             for e, slope in enumerate(self.image.slopes):
-                result[d, :, e] = np.diff(slope.take(line), 2, axis=0) * complete[d] / sites[e].step
-        return result, complete
+                result[d, :, e] = np.diff(slope.take(line), 2, axis=0) * complete / sites[e].step
+        return result
 
 
 def _bends_at(curvatures: Array, residuals: Array) -> Array:
