@@ -62,8 +62,10 @@ class _Round:
 
     def is_hopeless(self, previous: "_Round | None", to_beat: float) -> bool:
         """Return whether two more rounds like this one would not bring it near `to_beat`."""
-        if previous is None and self.noise.autocorrelation.active and not self.noise_converged:
-            # The solver does not tune the level of autocorrelated noise, so it is still a guess.
+        # The solver tunes neither autocorrelated noise nor a variance function. The first estimate
+        # of either comes from a fit with other weights, and may be far off.
+        is_guess = self.noise.autocorrelation.active or self.noise.variance_function.passes_left
+        if previous is None and is_guess and not self.noise_converged:
             return False
         gain = _ASSUMED_FIRST_GAIN if previous is None else abs(previous.deviance - self.deviance)
         return self.deviance - 2 * gain > to_beat + WINDOW
