@@ -43,7 +43,7 @@ _CACHED_AXES = 48
 # An axis with more nodes than this is not cached.
 _MOST_CACHED_NODES = 130
 # This many results of `piece_map` and `product_map` are cached. They are the largest tables.
-_CACHED_MAPS = 96
+_CACHED_MAPS = 32
 
 
 def axis_on(nodes: Array, kind: AxisKind) -> "Axis":
