@@ -68,10 +68,9 @@ def nearby_residuals(
     steps = obs.U[:, near] - obs.U[:, rows, None]
     steps -= np.round(steps) * np.reshape(obs.periodic, (-1, 1, 1))
     relative_gaps = np.linalg.norm(gaps, axis=0) / (own_sizes[:, None] + 1e-150)
-    at_crease = np.flatnonzero(_count_alike(steps, np.where(is_other, relative_gaps, np.inf)) >= 2)
-    at_crease = at_crease[
-        ~_departs_from_trend(steps[:, at_crease], gaps[:, at_crease], is_other[at_crease])
-    ]
+    matched = np.flatnonzero(_count_alike(steps, np.where(is_other, relative_gaps, np.inf)) >= 2)
+    departs = _departs_from_trend(steps[:, matched], gaps[:, matched], is_other[matched])
+    at_crease = matched[~departs]
     sizes[at_crease] = np.maximum(sizes, _CREASE_FACTOR * own_sizes)[at_crease]
     return sizes
 
@@ -102,9 +101,11 @@ def _departs_from_trend(steps: Array, gaps: Array, is_other: Mask) -> Mask:
     design = np.stack([is_other, *steps], axis=2)
     slopes = np.moveaxis(gaps * is_other, 0, 2)
     coefficients = np.linalg.pinv(design) @ slopes
-    dof = np.maximum(is_other.sum(axis=1) - design.shape[2], 1)
-    scatter = np.linalg.norm(slopes - design @ coefficients, axis=(1, 2)) / np.sqrt(dof)
-    return np.linalg.norm(coefficients[:, 0], axis=1) > _TREND_DEVIATIONS * scatter
+    squares = np.sum((slopes - design @ coefficients) ** 2, axis=(1, 2))
+    squared_departures = np.sum(coefficients[:, 0] ** 2, axis=1)
+    # On many axes the neighbours leave no degrees of freedom, and then no point departs.
+    dof = is_other.sum(axis=1) - design.shape[2]
+    return dof * squared_departures > _TREND_DEVIATIONS**2 * squares
 
 
 def local_variances(loo: LeaveOneOut, channels: slice) -> Array:

@@ -316,8 +316,10 @@ class BandedFit(Fit):
         grids[kink.axis] = with_kinks(grids[kink.axis], plan.kinds[kink.axis].kinks)
         space = Space(list(map(Axis, grids, plan.kinds_for(obs))))
         start = carry_over_to_kink(self._reml_solution, space, kink.axis)
-        fit = self._tuned(Problem(obs, space), start, plan=plan, found_kinks=[*self.kinks, kink])
-        return replace(fit, growing=True, restarted=False)
+        problem, kinks = Problem(obs, space), [*self.kinks, kink]
+        return self._tuned(
+            problem, start, plan=plan, found_kinks=kinks, growing=True, restarted=False
+        )
 
     def _restarted(self, space: Space, obs: Observations) -> "BandedFit":
         """Tune afresh on a space, and refine it before its residuals can be taken for noise."""

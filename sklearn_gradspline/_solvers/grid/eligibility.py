@@ -107,10 +107,9 @@ def suffices(fit: Fit) -> bool:
     if fit.lattice.thin:
         return False
     # A long edge among good pixels is a feature, which a spline takes seconds to follow no better.
-    may_have_bad_pixels = fit.grid.has_edges and (
-        fit.obs.has_outliers or not fit.grid.has_long_edges
-    )
-    few = _FEW_VOXELS if len(fit.obs.U) > 2 and may_have_bad_pixels else _FEW_PIXELS
+    is_feature = fit.grid.has_long_edges and not fit.obs.has_outliers
+    is_spoilt_volume = len(fit.obs.U) > 2 and fit.grid.has_edges and not is_feature
+    few = _FEW_VOXELS if is_spoilt_volume else _FEW_PIXELS
     return bool(np.count_nonzero(fit.obs.measured_points()) > few)
 
 

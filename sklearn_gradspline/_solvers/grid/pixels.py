@@ -38,6 +38,8 @@ _NYQUIST_DAMPING = 1e-3
 _DAMPING_EXPONENT = 32
 # A transform of more than this many numbers uses every core. A cost trade-off.
 _THREADED_SIZE = 2**17
+# On an axis of more pixels, `leakage` changes the noise by under a thousandth, and is ignored.
+_LONGEST_LEAKING = 4096
 # The ratio of a bin's upper wavenumber to its lower one: half an octave. Chosen by judgement.
 _BIN_GROWTH = 2**0.5
 # The largest width of a bin, as a share of π. Chosen by judgement.
@@ -101,7 +103,7 @@ class PixelAxis:
         The n - 1 steps between n pixels have sines for modes, and each sine leaks into many
         cosines. A bin is represented by its two middle cosines. On a periodic axis nothing leaks.
         """
-        if self.sites.periodic:
+        if self.sites.periodic or self.sites.count > _LONGEST_LEAKING:
             return np.eye(len(self.membership))
         modes = np.arange(self.sites.count)
         centres = self.membership @ modes / self.membership.sum(axis=1)

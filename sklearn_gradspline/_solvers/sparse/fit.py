@@ -17,7 +17,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from sklearn.utils import gen_batches
 
 from ..._observations.groups import Group
 from ..._observations.observations import Observations
@@ -99,8 +98,6 @@ _HIGH_LEVERAGE = 0.2
 # Variances by blocks take this many times as long as `pair_counts` says, since they cannot use the
 # symmetry of the covariance. It was measured.
 _BLOCK_COST = 2.5
-# Otherwise this many rows of the design are in memory at once. A cost trade-off.
-_BATCH_ROWS = 1024
 
 # A sweep tries these multiples of the fewest nodes that can represent the surface. A heuristic.
 _SWEEP_FACTORS = (0.7, 1.0, 1.4, 2.0)
@@ -370,16 +367,18 @@ class SparseFit(Fit):
         if len(probes) > space.size and _BLOCK_COST * by_blocks < by_channels:
             return variances(probes, space, posterior.matrix())
         result = np.empty((probes.n_channels, len(rows)))
-        for batch in gen_batches(len(rows), max(_BATCH_ROWS // probes.n_channels, 1)):
+        for batch in space.row_chunks(len(rows), probes.n_channels * space.size):
             design = dense(probes.at(batch), space).reshape(-1, space.size)
             result[:, batch] = posterior.variance_of(design).reshape(probes.n_channels, -1)
         return result
 
     def respond(self, changes: Array) -> Array:
         """Return the (size, J) changes of `coef` for (k, n, J) changes of the first k channels."""
-        weighted = self.obs.weigh(changes, self.scales)
-        rows = np.flatnonzero(weighted.any(axis=(0, 2)))
-        rhs = project(self.obs.probes.at(rows), self._best.space, weighted[:, rows])
+        obs = self.obs
+        if not obs.dense:  # Among independent points, only those that change matter.
+            rows = np.flatnonzero(changes.any(axis=(0, 2)))
+            obs, changes = obs.at(rows), changes[:, rows]
+        rhs = project(obs.probes, self._best.space, obs.weigh(changes, self.scales))
         return self._best.posterior.respond(rhs)
 
     def uncertainty(self, beyond_replicas: bool = False) -> list[Uncertainty]:
