@@ -51,6 +51,9 @@ _FIRST_CELLS = (32, 24, 16, 12, 8, 6, 4, 3, 2)
 _CHEAP_RESTART_WORK = 1e8
 # Such a restart is made only for over this many times the present coefficients.
 _COSTLY_RESTART_GROWTH = 1.8
+# The most work of a restart from autocorrelated residuals, which mostly prove to be noise again. If
+# they are signal, refinement goes on from there.
+_AUTOCORRELATED_RESTART_WORK = 3e8
 # A first space or a restart has at most this many cells for each distinct coordinate of an axis.
 _CELLS_PER_COORDINATE = 3
 # A cell of the first space is halved if it holds over this many times the mean number of distinct
@@ -81,14 +84,18 @@ def second_space(obs: Observations, plan: Plan, reached: Space) -> Space | None:
     Refinement can stop early if signal of high frequency is taken for noise. A restart on far
     finer nodes can resolve that signal.
     """
-    fine = _finest(obs, plan, min(obs.count, MOST_RESTART_SIZE), range(MOST_NODES - 1, 1, -1))
+    size = min(obs.count, MOST_RESTART_SIZE)
+    work = _AUTOCORRELATED_RESTART_WORK if obs.autocorrelated else np.inf
+    fine = _finest(obs, plan, size, range(MOST_NODES - 1, 1, -1), work)
     costly = fine.layout.cost.work > _CHEAP_RESTART_WORK
     min_growth = _COSTLY_RESTART_GROWTH if costly else _MIN_GROWTH
     return fine if fine.size > min_growth * reached.size else None
 
 
-def _finest(obs: Observations, plan: Plan, size: float, choices: Iterable[int]) -> Space:
-    """Return the first space that is quick to fit and has at most `size` coefficients.
+def _finest(
+    obs: Observations, plan: Plan, size: float, choices: Iterable[int], work: float = np.inf
+) -> Space:
+    """Return the first space that is quick to fit, within `size` coefficients and `work`.
 
     `choices` are numbers of cells per automatic axis, in falling order. If none will do, the result
     is the smallest space that the plan allows.
@@ -101,7 +108,7 @@ def _finest(obs: Observations, plan: Plan, size: float, choices: Iterable[int]) 
         counts = np.maximum(np.minimum(plan.counts(cells), most), fewest).tolist()
         if np.prod(counts, dtype=float) > size:
             continue
-        if (cost := Cost.of(counts, kinds)).size <= size and cost.small:
+        if (cost := Cost.of(counts, kinds)).size <= size and cost.small and cost.work <= work:
             return plan.build(obs, counts)
     return plan.build(obs, fewest.tolist())
 
