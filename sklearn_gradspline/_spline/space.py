@@ -42,6 +42,12 @@ _POINTS_PER_COEFFICIENT = 8
 _FEW_COEFFICIENTS = _CHUNK_FLOATS // 64
 
 
+def _merged(nodes: Array, more: Array) -> Array:
+    """Return the sorted `nodes`, with those of `more` that do not coincide with any of them."""
+    distances = np.abs(more[:, None] - nodes).min(axis=1, initial=np.inf)
+    return np.union1d(nodes, more[distances > _SAME_NODE])
+
+
 class Space:
     """All splines on a grid of nodes in the unit box."""
 
@@ -59,12 +65,10 @@ class Space:
         """Return a space with the nodes and kinks of both, which holds the splines of both."""
         axes = []
         for own, theirs in zip(self.axes, other.axes, strict=True):
-            kinks = tuple(sorted({*own.kind.kinks, *theirs.kind.kinks}))
-            nodes = np.union1d(own.nodes, kinks)
-            apart = np.abs(theirs.nodes[:, None] - nodes).min(axis=1) > _SAME_NODE
-            axes.append(
-                Axis(np.union1d(nodes, theirs.nodes[apart]), replace(own.kind, kinks=kinks))
-            )
+            kinks = _merged(np.array(own.kind.kinks), np.array(theirs.kind.kinks))
+            required = np.union1d(own.nodes[[0, -1]], kinks)
+            nodes = _merged(_merged(required, own.nodes), theirs.nodes)
+            axes.append(Axis(nodes, replace(own.kind, kinks=tuple(kinks.tolist()))))
         return Space(axes)
 
     def shifted(self, coef: Array, change: Array | float) -> Array:
