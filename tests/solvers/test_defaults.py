@@ -184,7 +184,7 @@ def test_a_sharp_step_on_a_grid_does_not_put_all_weight_on_one_component():
     assert np.std(GradientSplineRegressor().fit(X, grads).predict(X) - truth) < 1e-4
 
 
-@pytest.mark.parametrize("slant", [0.2, 0.5])
+@pytest.mark.parametrize("slant", [0.2, 0.5, 0.5 + 1e-12, 0.5 + 2e-12, 0.5 + 3e-12])
 def test_rounding_leaves_no_step_across_a_slanted_kink_in_exact_slopes(slant):
     def height(X):
         return 1.5 * np.sqrt((X @ [slant, 1] - 0.4013) ** 2) + 0.3 * np.cos(X @ [2.0, 4.0])

@@ -299,4 +299,6 @@ class Iterate:
                 variance = np.minimum(variance, _MAX_LOG_WEIGHT_VARIANCE)
                 roughness[d] = roughness[d] * np.exp(-variance / 2)
                 root = root[model.count :]
-            return Solution(evidence.problem, replace(tuning, roughness=roughness))
+            corrected = Solution(evidence.problem, replace(tuning, roughness=roughness))
+        # Beside a kink in exact data, the lighter penalty may be lost in rounding.
+        return corrected if corrected.converged else self.solution

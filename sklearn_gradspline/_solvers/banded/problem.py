@@ -128,11 +128,13 @@ class Solution:
                     raise self._undetermined(diagonal == diagonal.min()) from None
                 self.precision.flat[entries] += jitter * diagonal
         self.coef = self.factor.solve(rhs)
+        self.converged = True  #: False if digits of `coef` were lost and could not be recovered.
         if self.penalty is not None and self.factor.least_pivot(diagonal) < _SMALL_PIVOT:
-            self.coef += self._correction(gram, rhs, self.penalty)
+            change, self.converged = self._correction(gram, rhs, self.penalty)
+            self.coef += change
 
-    def _correction(self, gram: Array, rhs: Array, penalty: Penalty) -> Array:
-        """Return the change of `coef` that recovers the digits lost in the stencil of P.
+    def _correction(self, gram: Array, rhs: Array, penalty: Penalty) -> tuple[Array, bool]:
+        """Return the change of `coef` that recovers the digits lost in P, and whether it converged.
 
         One step of iterative refinement usually does. But where the weights of P span many decades,
         as beside a kink in exact data, rounding can outweigh all that ties one part of the surface
@@ -145,15 +147,15 @@ class Solution:
         residual = rhs - multiply(self.coef)
         step = self.factor.solve(residual)
         if np.ptp(step) <= _SMALL_CORRECTION * np.ptp(self.coef):
-            return step
-        steps, _ = conjugate_gradients(
+            return step, True
+        steps, converged = conjugate_gradients(
             lambda column: multiply(column[:, 0])[:, None],
             residual[:, None],
             self.factor.solve,
             _MOST_CORRECTIONS,
             _RESIDUAL_REDUCTION,
         )
-        return steps[:, 0]
+        return steps[:, 0], bool(converged[0])
 
     @property
     def log_det(self) -> float:
