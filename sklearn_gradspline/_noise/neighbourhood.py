@@ -98,6 +98,7 @@ def _departs_from_trend(steps: Array, gaps: Array, is_other: Mask) -> Mask:
     Slopes on the two sides of a crease follow no such trend. `steps` and `gaps` are the (D or
     channels, rows, neighbours) differences in position and in standardised slope from each point.
     """
+    # The first column is the intercept. The point's own row is all zeros, so it is left out.
     design = np.stack([is_other, *steps], axis=2)
     slopes = np.moveaxis(gaps * is_other, 0, 2)
     coefficients = np.linalg.pinv(design) @ slopes

@@ -106,7 +106,8 @@ def suffices(fit: Fit) -> bool:
         return True
     if fit.lattice.thin:
         return False
-    # A long edge among good pixels is a feature, which a spline takes seconds to follow no better.
+    # A long edge without outliers is a real feature. A spline would take seconds to fit it, and
+    # would be no more accurate.
     is_feature = fit.grid.has_long_edges and not fit.obs.has_outliers
     is_spoilt_volume = len(fit.obs.U) > 2 and fit.grid.has_edges and not is_feature
     few = _FEW_VOXELS if is_spoilt_volume else _FEW_PIXELS

@@ -23,8 +23,8 @@ _STENCIL_ERROR = 0.1
 # At the outermost pixels it is larger, since the spline is continued beyond them without curvature.
 # There it is about this share of the first differences nearby. It is tuned on simulated maps.
 _RIM_ERROR = 0.25
-# Where the slopes bend within one pixel, it is about this share of the bend. It is tuned on
-# simulated bumps without noise.
+# Where the slopes bend within one pixel, the error of a fitted slope is about this share of the
+# bend. It is tuned on simulated bumps without noise.
 _BEND_ERROR = 0.25
 # An outlier's second difference is about this many times its residual. It is derived: 2 / (1 - h),
 # for a leverage h of a third.
