@@ -11,6 +11,7 @@ the coefficients show them within it. The prior then gets a parameter for that m
 from dataclasses import dataclass, replace
 
 import numpy as np
+from sklearn.utils import gen_batches
 
 from ..._typing import Array, Index
 from .design import information_by_coordinate, mix_of
@@ -32,6 +33,8 @@ _LEAST_DETERMINED = 1e-9
 _UNDERRATED = 12.0
 # The score tests use about this many points at most. A cost trade-off.
 _MOST_POINTS = 10_000
+# Their sums are taken over this many points at a time, which bounds the memory.
+_BATCH_POINTS = 1000
 # One screening adds at most this many terms, and this many parameters. A cost trade-off.
 _MOST_NEW = 100
 
@@ -95,20 +98,24 @@ def _score_tests(best: Iterate) -> tuple[Index, Array, Array]:
     information = (
         information_by_coordinate(obs, best.scales, space.bases)[basis] * mean_square_slopes
     )
-    values, point_scores = (
-        np.vstack([b.at(b.coordinate(obs.U), nu)[1:] for b in bases]) for nu in (0, 1)
-    )
-    # A factor's slope times the weighted residual is that point's part of the factor's score.
-    point_scores *= by_coordinate[basis]
 
     # The tests are of every single factor, and then of every pair (a, b) of low factors from
     # different coordinates. By the product rule, the score of a pair has two parts.
     low = np.flatnonzero(rank <= _PAIR_RANK)
     a, b = np.nonzero(basis[low, None] < basis[low])
-    sums, squares = (point_scores[low] ** p @ values[low].T ** p for p in (1, 2))
-    scores = np.r_[point_scores.sum(axis=1), (sums + sums.T)[a, b]]
     # A score's variance is estimated from its own summands, so the noise level need not be right.
-    variances = np.r_[np.sum(point_scores**2, axis=1), (squares + squares.T)[a, b]]
+    scores, variances = totals = np.zeros((2, len(rank) + len(a)))
+    for rows in gen_batches(obs.U.shape[1], _BATCH_POINTS):
+        values, point_scores = (
+            np.vstack([each.at(each.coordinate(obs.U[:, rows]), nu)[1:] for each in bases])
+            for nu in (0, 1)
+        )
+        # A factor's slope times the weighted residual is that point's part of the factor's score.
+        point_scores *= by_coordinate[basis, rows]
+        for total, power in zip(totals, (1, 2), strict=True):
+            summands = point_scores**power
+            of_pairs = summands[low] @ values[low].T ** power
+            total += np.r_[summands.sum(axis=1), (of_pairs + of_pairs.T)[a, b]]
     excess = scores**2 / (variances + 1e-300)
     excess -= 2 * np.log(len(excess)) + _MARGIN
 
