@@ -51,7 +51,7 @@ def test_never_worse_than_least_squares_on_the_trapezoid_rule(layout):
     assert abs(np.nanmean(heights)) < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:The errors were too small")  # So says one fit in a hundred.
+@pytest.mark.filterwarnings("ignore:The errors were too small")  # One draw's χ² is 3.5σ high.
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_map_of_errors_against_the_scatter_of_many_fits(layout):
     (mask, variances), rng = LAYOUTS[layout], np.random.default_rng(4)
@@ -385,3 +385,14 @@ def test_a_pixels_allowance_does_not_depend_on_which_others_are_examined():
 
     precise = np.flatnonzero(np.quantile(UNEVEN, 0.05) > UNEVEN)
     np.testing.assert_allclose(allowances(precise), allowances(np.arange(SIDE**2))[:, precise])
+
+
+def test_sharp_features_in_central_differences_are_no_outliers_but_a_hot_pixel_is():
+    rng = np.random.default_rng(0)
+    height = 40 * hard.blurred_noise(rng, (200, 200), 3)
+    height[[40, 150], [120, 60]] += 20  # Two towers, each one pixel wide.
+    slopes = rng.normal(np.gradient(height), 0.3)
+    slopes[0, 100, 100] += 30
+    with pytest.warns(NoiseWarning, match="Outliers were left out"):
+        model, X = fit(slopes, np.ones(height.shape, bool), stencil="central")
+    assert X[model.outliers_].tolist() == [[100, 100]]

@@ -255,6 +255,8 @@ class GridFit(Fit):
             result[slopes] += of_edges * on_edges.take(neighbourhoods.places)
         if self.grid.steps.stencil == CENTRAL:
             result[slopes] += neighbourhoods.one_sided_variances()
+        if self.grid.steps.stencil.centred:
+            result[slopes] += neighbourhoods.curl_free_variances(residuals)
         for d in range(len(self.obs.U)):
             if (padding := self.grid.padding(d)) is not None:
                 result[d, self.lattice.at_rows(padding)[rows]] = (

@@ -5,7 +5,7 @@ beyond noise, are both approximated from the pixels around it. The noise model u
 outliers from slopes that the stencil cannot follow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,6 +68,10 @@ class Neighbourhoods:
             return line, inside
         return line, inside & self.image.has_data.take(line)
 
+    def _subset(self, which: Index) -> "Neighbourhoods":
+        """Return some of these pixels."""
+        return Neighbourhoods(self.image, self.places[which], self.variances[:, which])
+
     def on_rim(self) -> Mask:
         """Return the (m,) mask of the pixels that lack a neighbour along some axis."""
         surrounded = [self._around(d, 1)[1] for d in range(len(self.image.shape))]
@@ -118,8 +122,7 @@ class Neighbourhoods:
         total = _STENCIL_ERROR**2 * _third_largest(np.concatenate(curvatures[:, away]) ** 2)
 
         on_rim = np.flatnonzero(self.on_rim())
-        rim = Neighbourhoods(self.image, self.places[on_rim], self.variances[:, on_rim])
-        total[:, on_rim] += _RIM_ERROR**2 * rim.squared_changes()
+        total[:, on_rim] += _RIM_ERROR**2 * self._subset(on_rim).squared_changes()
 
         typical_variance = self._typical_variances()
         of_neighbours = np.maximum(self._neighbour_variances(), typical_variance / 2)
@@ -192,6 +195,37 @@ class Neighbourhoods:
                 changes = slope.take([0, -1], d) - slope.take([1, -2], d)
                 result[d, index[d] % (sites.count - 1) == 0] = np.mean(changes**2) / sites.step**2
         return result
+
+    def curl_free_variances(self, residuals: Array) -> Array:
+        """Return the squared part of each large residual that no curl confirms.
+
+        An error e in a slope gives a curl of ±e at two neighbours, if that curl is taken by central
+        differences. Where it is less, the slopes are the central differences of some surface. The
+        rest of the residual then comes from the integration, as at a sharp ridge.
+        """
+        result = np.zeros(residuals.shape)
+        for d, sites in enumerate(self.image.sites):
+            large = np.flatnonzero(residuals[d] ** 2 > _LARGE_RESIDUAL**2 * self.variances[d])
+            errors = self._subset(large)._curl_beside(d) / sites.step
+            result[d, large] = np.fmax(np.abs(residuals[d, large]) - errors, 0.0) ** 2
+        return result
+
+    def _curl_beside(self, d: int) -> Array:
+        """Return the (m,) largest central curl that holds each slope along axis d, or NaN."""
+        largest = np.full(len(self.places), np.nan)
+        for e in set(range(len(self.image.shape))) - {d}:
+            line, has_data = self._around(e, 1)
+            for side in (0, 2):
+                beside = replace(self, places=line[side])
+                curl = beside._central_difference(d, e) - beside._central_difference(e, d)
+                largest = np.fmax(largest, np.where(has_data[side], np.abs(curl), np.nan))
+        return largest
+
+    def _central_difference(self, d: int, along: int) -> Array:
+        """Return the (m,) change of slope d between the two neighbours along an axis, or NaN."""
+        line, has_data = self._around(along, 1)
+        before, _, after = self.image.slopes[d].take(line)
+        return np.where(has_data.all(axis=0), after - before, np.nan)
 
     def _second_differences(self, reach: int) -> Array:
         """Return the slopes' second differences along each axis, up to `reach` pixels away.
