@@ -85,8 +85,12 @@ class NoiseResponse:
         Without the leakage, the noise of a volume of 14³ pixels would seem a fifth too small.
         """
         gains = self.steps.stencil.noise_gain(self.pixels.bin_wavenumbers) ** 2
-        parts = enumerate((1 - self._axis_shares) * gains)
-        return np.sum([along(self.pixels.axes[d].leakage, part, d) for d, part in parts], axis=0)
+        return self._after_leakage((1 - self._axis_shares) * gains)
+
+    def _after_leakage(self, powers: Array) -> Array:
+        """Return the summed power in the DCT, for (D, *bins) powers of the steps' own modes."""
+        parts = [along(self.pixels.axes[d].leakage, part, d) for d, part in enumerate(powers)]
+        return np.sum(parts, axis=0)
 
     @cached_property
     def signal_response(self) -> Array:
@@ -166,8 +170,9 @@ class NoiseResponse:
         radius = self._radius[used]
         ratios = power[used] / self.noise_in_residuals[used]
         D = len(self.pixels.sites)
-        # Of the D components of each mode, the fit takes up one.
-        dof = self.coverage * self._curl_modes[used] * (D - 1)
+        # Of the D components of each mode, the fit takes up one. Leakage moves some of the rest.
+        components = self._after_leakage(1 - self._axis_shares)
+        dof = self.coverage * self._curl_modes[used] * components[used]
         interval = np.unique(np.floor(np.log(radius) / _POOLING_WIDTH), return_inverse=True)[1]
         pooled_dof = sums_by_place(interval, dof)
         wavenumbers, ratios = (
