@@ -66,7 +66,8 @@ def search(obs: Observations, solvers: Sequence[Solver], setup: Setup) -> Candid
     pools = [_search_with(winner, obs, setup)]
     leading = pools[0]
     for solver in others:
-        if winner.suffices(leading.best.fit):
+        has_outliers = bool(leading.best.noise.outliers.likely_rows())
+        if winner.suffices(leading.best.fit, has_outliers):
             break
         pools.append(_search_with(solver, obs, setup))
         if _is_beaten(winner, leading.best, pools[-1].best):

@@ -74,8 +74,7 @@ class NoiseModel:
         if (factors := self.factors(obs)) is not None:
             obs = obs.widened(factors)
         obs = obs.with_levels(list(map(self._level, obs.groups)))
-        has_outliers = bool(self.outliers.likely_rows())
-        return replace(obs, autocorrelated=self.autocorrelation.active, has_outliers=has_outliers)
+        return replace(obs, autocorrelated=self.autocorrelation.active)
 
     def _level(self, group: Group) -> Level:
         """Return what the solver may assume of a group's dispersion."""

@@ -54,7 +54,6 @@ class Observations:
     factors: Array | float = 1.0
     #: Whether the errors are autocorrelated, and the weights hold their long-run variance.
     autocorrelated: bool = False
-    has_outliers: bool = False  #: Whether the weights or the targets leave any outlier out.
     periodic: Mask = False  #: The (D,) mask of the periodic axes.
     lattice: Lattice | None = None  #: The grid on which the points lie, if there is one.
 
@@ -159,8 +158,8 @@ class Observations:
     def at(self, rows: Index) -> "Observations":
         """Return the observations at some of the points, which must be uncorrelated.
 
-        The offset, the replicas, the factors, the lattice, `autocorrelated` and `has_outliers` are
-        not carried over.
+        The offset, the replicas, the factors, the lattice and `autocorrelated` are not carried
+        over.
         """
         groups = [group.at(rows) for group in self.groups]
         return Observations(

@@ -46,8 +46,9 @@ class Solver:
     #: Returns whether the solver is a good choice for data that it can fit. If none is, all that
     #: can fit the data are tried.
     suits: Callable[[Observations, Plan], bool] = lambda obs, plan: True
-    #: Returns whether one of its fits is good enough that later rows need not be tried.
-    suffices: Callable[[Fit], bool] = lambda fit: True
+    #: Returns whether one of its fits is good enough that later rows need not be tried. The
+    #: second argument says whether that fit has outliers.
+    suffices: Callable[[Fit, bool], bool] = lambda fit, has_outliers: True
     #: Returns whether a later row's fit is to replace this solver's. If None, the criteria decide.
     is_replaced_by: Callable[[Fit, Fit], bool] | None = None
     least_weight: float = Fit.least_weight  #: The `least_weight` of its fits.
@@ -75,7 +76,7 @@ TABLE = (
         sparse.fit_sparse,
         on_sparse.refusal,
         on_sparse.suits,
-        on_sparse.suffices,
+        lambda fit, has_outliers: on_sparse.suffices(fit),
         second_prior=Solver(
             "sparse", kernel.fit_kernel, kernel.refusal, description="a product kernel"
         ),

@@ -99,7 +99,7 @@ def _independent(obs: Observations) -> bool:
     return bool(np.mean(np.abs(blocks) > bounds) < _RARE_SHARE)
 
 
-def suffices(fit: Fit) -> bool:
+def suffices(fit: Fit, has_outliers: bool) -> bool:
     """Return whether the grid fit is final, so that the banded solver need not be tried too."""
     assert isinstance(fit, GridFit)
     if not fit.grid.steps.stencil.centred:  # No other solver models one-sided differences.
@@ -108,7 +108,7 @@ def suffices(fit: Fit) -> bool:
         return False
     # A long edge without outliers is a real feature. A spline would take seconds to fit it, and
     # would be no more accurate.
-    is_feature = fit.grid.has_long_edges and not fit.obs.has_outliers
+    is_feature = fit.grid.has_long_edges and not has_outliers
     is_spoilt_volume = len(fit.obs.U) > 2 and fit.grid.has_edges and not is_feature
     few = _FEW_VOXELS if is_spoilt_volume else _FEW_PIXELS
     return bool(np.count_nonzero(fit.obs.measured_points()) > few)
