@@ -36,8 +36,8 @@ _PENALTY_IF_STATED = 20.0
 # times what would rule a candidate out.
 _MOST_CRITERION_RISE = 140.0
 # In that bound, the spline is taken to absorb the excess χ² of at most this many observations for
-# each coefficient. The value is a heuristic.
-_ABSORBED_PER_COEFFICIENT = 3
+# each coefficient. That is 1 if the excess is spread evenly, and simulations gave up to 1.1.
+_ABSORBED_PER_COEFFICIENT = 1.5
 #: A dispersion below this widens the errors by under 1%, and counts as none.
 NEGLIGIBLE_DISPERSION = 1.02
 # A dispersion below this widens the errors by under 5%, and is not reported.
@@ -79,10 +79,10 @@ class Dispersion(NoiseTerm):
         """Yield the same model with φ = 1, unless that is sure to be ruled out."""
         phi = _largest_dispersion(fit)
         # Setting φ = 1 raises -2 log likelihood by φ - 1 - log φ for each residual.
-        least_rise = (phi - 1 - np.log(phi)) * (
-            obs.count - _ABSORBED_PER_COEFFICIENT * fit.space.size
-        )
-        if self.hypothesis(fit) and least_rise <= _MOST_CRITERION_RISE:
+        residuals = obs.count - _ABSORBED_PER_COEFFICIENT * fit.space.size
+        least_rise = (phi - 1 - np.log(phi)) * residuals
+        is_ruled_out = fit.has_full_likelihood and least_rise > _MOST_CRITERION_RISE
+        if self.hypothesis(fit) and not is_ruled_out:
             stated = replace(noise, dispersion=replace(self, may_widen=False))
             yield Proposal("errors as stated", stated, as_stated(fit), iterates=False)
 
