@@ -70,8 +70,9 @@ class Average:
 def average(candidates: Candidates, data: Measurements, obs: Observations, setup: Setup) -> Average:
     """Return the weighted mean of the candidates' fits, with its sources of uncertainty."""
     probabilities = np.array([weight for weight, _ in candidates.weighted])
-    members = [replace(each, fit=each.fit.finished()) for _, each in candidates.weighted]
-    best = members[0]
+    best, *others = (each for _, each in candidates.weighted)
+    best = replace(best, fit=best.fit.finished())
+    members = [best, *(replace(each, fit=each.fit.finished_beside(best.fit)) for each in others)]
     fits = [each.fit for each in members]
     space = reduce(lambda a, b: a if a is b else a.joined(b), [fit.space for fit in fits])
     sources = [_reported_uncertainty(each, obs) for each in members]

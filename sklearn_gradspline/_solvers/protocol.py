@@ -224,6 +224,10 @@ class Fit(ABC):
         """Return the fit to report, with any corrections that the model search skips for speed."""
         return self
 
+    def finished_beside(self, best: "Fit") -> "Fit":
+        """Return `finished`, and reuse any work from the finished fit of the best candidate."""
+        return self.finished()
+
     # Its errors
 
     @abstractmethod

@@ -290,7 +290,20 @@ class GridFit(Fit):
     def finished(self) -> Fit:
         """Return a banded fit if the surface is smooth, or else correct it to any known heights."""
         auto = self.plan.solver == "auto"
-        if auto and (spline := fit_blocks(self.noise, self.plan)):
+        return self._finished_with(fit_blocks(self.noise, self.plan) if auto else None)
+
+    def finished_beside(self, best: Fit) -> Fit:
+        """Reuse the banded fit of `best`, or its lack of one, if only the dispersion differs.
+
+        That fit may take seconds, and estimates a dispersion of its own.
+        """
+        if not (isinstance(best, GridFit) and best.grid is self.grid):
+            return self.finished()
+        return self._finished_with(best.spline if isinstance(best, BinnedFit) else None)
+
+    def _finished_with(self, spline: Fit | None) -> Fit:
+        """Return the finished fit, given the banded fit of a smooth surface or None."""
+        if spline is not None:
             if self.obs.has_values or self.obs.deviations is not None:
                 spline = on_all_pixels(spline, self.obs, self.plan)
             return BinnedFit(self.obs, self.plan, self.grid, searched=self, spline=spline)
