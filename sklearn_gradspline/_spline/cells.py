@@ -30,6 +30,9 @@ _MOST_TILE_POINTS = 256
 # A grid is evenly spaced if its cells' widths are within this share of their mean. This is an
 # allowance for rounding.
 _EVEN_TOLERANCE = 1e-12
+# From this many points for each of its equal buckets on, a table finds their cells faster than a
+# binary search. A cost trade-off.
+_POINTS_PER_BUCKET = 16
 
 
 def bernstein(t: Array, degree: int) -> Array:
@@ -128,10 +131,21 @@ def _outer(factors: Sequence[Array]) -> Array:
 def _locate(grid: Array, u: Array) -> Index:
     """Return the cell of each u. A point beyond the grid belongs to the nearest end cell."""
     cells = len(grid) - 1
-    width = (grid[-1] - grid[0]) / cells
-    if np.abs(grid[1:] - grid[:-1] - width).max() < _EVEN_TOLERANCE * width:
-        return np.clip((u - grid[0]) / width, 0, cells - 1).astype(np.intp)
-    return np.searchsorted(grid[1:-1], u, "right")
+    span, widths, inner = grid[-1] - grid[0], grid[1:] - grid[:-1], grid[1:-1]
+
+    def among_equal(count: int) -> Index:
+        return np.clip((u - grid[0]) / (span / count), 0, count - 1).astype(np.intp)
+
+    if np.abs(widths - span / cells).max() < _EVEN_TOLERANCE * span / cells:
+        return among_equal(cells)
+    if len(u) * widths.min() < _POINTS_PER_BUCKET * span:
+        return np.searchsorted(inner, u, "right")
+    # A bucket is narrower than any cell, so a point lies in its bucket's first cell or in the next.
+    buckets = int(span / widths.min()) + 2
+    starts = np.linspace(grid[0], grid[-1], buckets, endpoint=False)
+    cell = np.searchsorted(inner, starts, "right").take(among_equal(buckets))
+    cell += u >= np.append(inner, np.inf).take(cell)
+    return cell
 
 
 def _tiles(

@@ -7,7 +7,8 @@ from scipy.interpolate import RectBivariateSpline
 
 from sklearn_gradspline import GradientSplineRegressor, integrate_grid
 from sklearn_gradspline._inputs.lattice import Sites
-from sklearn_gradspline._solvers.grid import aggregation, poisson
+from sklearn_gradspline._solvers.grid import aggregation, binning, poisson
+from sklearn_gradspline._solvers.grid import fit as grid_fit
 from sklearn_gradspline._solvers.grid.image import Image
 from sklearn_gradspline._solvers.grid.leverages import Neighbourhoods
 from sklearn_gradspline._solvers.grid.pixels import pixels_at
@@ -396,3 +397,17 @@ def test_sharp_features_in_central_differences_are_no_outliers_but_a_hot_pixel_i
     with pytest.warns(NoiseWarning, match="Outliers were left out"):
         model, X = fit(slopes, np.ones(height.shape, bool), stencil="central")
     assert X[model.outliers_].tolist() == [[100, 100]]
+
+
+@pytest.mark.filterwarnings("ignore:The errors were too small")
+def test_two_dispersions_that_are_averaged_share_one_fit_of_the_blocks(monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        grid_fit, "fit_blocks", lambda *a: calls.append(a) or binning.fit_blocks(*a)
+    )
+    height, exact = hard.hill(SIDE)
+    model, X = fit(np.random.default_rng(0).normal(exact, 0.0104), cov=0.01**2)
+    assert np.count_nonzero(model.candidates_["weight"]) == 2
+    assert model.solver_ == "banded"
+    assert len(calls) == 1
+    assert rms(model.predict(X) - height.ravel()) < 0.01
