@@ -33,6 +33,8 @@ from .design import whitened
 from .errors import Dense
 from .normals import Normal, normals, reweighted_normals
 from .prior import Prior, ranks_of
+from .roots import DualRoot, PrimalRoot
+from .slabs import Slabs
 
 #: The squared signal-to-noise ratio of an observation is capped at this, so that rounding does not
 #: spoil the dense factorisations. Chosen by judgement.
@@ -58,7 +60,7 @@ class Solved:
     """The posterior of the standardised coefficients, and each group's statistics."""
 
     w: Array  #: (size,): the posterior mean.
-    root: Array  #: The factor R of the posterior covariance, as `Dense` defines it.
+    covariance: PrimalRoot | DualRoot  #: The posterior covariance.
     log_det: float  #: log det (I + ΨᵀΨ).
     chi2: Array  #: (groups,): τ_g χ²_g.
     scores: Array  #: (size, groups): Ψᵀ times each group's whitened residuals.
@@ -81,7 +83,8 @@ class Evidence:
         self.dual = works_among_observations(obs, space.size)
         if self.dual:
             designs, targets = zip(*whitened(obs, space), strict=True)
-            self._design, self._targets = np.vstack(designs), np.concatenate(targets)
+            self._design = Slabs(np.vstack(designs), obs.U.shape[1])
+            self._targets = np.concatenate(targets)
             self._group = np.repeat(np.arange(len(targets)), list(map(len, targets)))
         else:
             self._normals = sums or normals(obs, space)
@@ -146,21 +149,24 @@ class Evidence:
                 edf[g] = scales[g] * np.vdot(covariance[block], normal.gram)
         if covariance is None:
             edf[0] = size - np.einsum("ij,ij", root, root)
-        return Solved(w, root, log_det, scales * chi2, scores * scales * spreads[:, None], edf)
+        scores = scores * scales * spreads[:, None]
+        return Solved(w, PrimalRoot(root), log_det, scales * chi2, scores, edf)
 
     def _among_observations(self, scales: Array, spreads: Array) -> Solved:
         """Solve by factorising the dual system I + ΨΨᵀ."""
         weights = np.sqrt(scales)[self._group]
-        design = self._design * spreads
-        design *= weights[:, None]
-        inverse, log_det = _inverse_root(linalg.blas.dsyrk(1.0, design.T, trans=True).T)
+        of_prior = self._design.covariance(spreads**2)
+        of_prior *= weights
+        of_prior *= weights[:, None]
+        inverse, log_det = _inverse_root(of_prior)
         residuals = inverse.T @ (inverse @ (weights * self._targets))
         member = self._group[:, None] == np.arange(len(scales))
-        scores = design.T @ (residuals[:, None] * member)
+        scores = self._design.transposed @ ((weights * residuals)[:, None] * member)
+        scores *= spreads[:, None]
         leverages = 1 - np.einsum("ij,ij->j", inverse, inverse)
-        root = linalg.blas.dtrmm(1.0, inverse.T, design.T, side=1, overwrite_b=True).T
+        covariance = DualRoot(inverse * weights, self._design, spreads)
         chi2, edf = residuals**2 @ member, leverages @ member
-        return Solved(scores.sum(axis=1), root, log_det, chi2, scores, edf, leverages)
+        return Solved(scores.sum(axis=1), covariance, log_det, chi2, scores, edf, leverages)
 
 
 def constant_spread(obs: Observations) -> float:
@@ -207,8 +213,7 @@ class Iterate:
         spreads = np.exp((self.prior.unit + logs) / 2)
         spreads[0] = constant_spread(obs)
         self.solved = solved = evidence.solve(self.scales, spreads)
-        self.posterior = Dense(self.space, spreads, solved.root, evidence.dual)
-        self.coef = spreads * solved.w
+        self._spreads, self.coef = spreads, spreads * solved.w
         means, self._hyperprior_precision = self.prior.hyperprior()
         offsets = prior_theta - means
         self._hyperprior_half_gradient = self._hyperprior_precision * offsets
@@ -221,10 +226,14 @@ class Iterate:
         )
 
     @cached_property
+    def posterior(self) -> Dense:
+        """The posterior covariance of the coefficients."""
+        return Dense(self.space, self._spreads, self.solved.covariance.root(), self.evidence.dual)
+
+    @cached_property
     def determined(self) -> Array:
         """The (size,) shares of each term's prior variance that the data remove, from 0 to 1."""
-        squares = np.einsum("kt,kt->t", self.solved.root, self.solved.root)
-        return squares if self.evidence.dual else 1 - squares
+        return self.solved.covariance.determined()
 
     def gradient(self) -> Array:
         """Return ∂criterion/∂θ."""
@@ -254,8 +263,7 @@ class Iterate:
         # The average information needs VᵀV and Vᵀ Σ V, where Σ is the posterior covariance of w and
         # V has one column for each parameter.
         vectors = np.hstack([solved.scores, features * solved.w[:, None]])
-        response, gram = solved.root @ vectors, vectors.T @ vectors
-        quadratic = gram - response.T @ response if self.evidence.dual else response.T @ response
+        gram, quadratic = vectors.T @ vectors, solved.covariance.forms(vectors)
 
         # The sum of both kinds of information is built up, and halved at the end.
         total, of_prior = -quadratic, slice(groups, None)
