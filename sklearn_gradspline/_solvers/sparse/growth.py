@@ -103,6 +103,10 @@ _MUCH_DATA = 4
 # Ridges are abandoned if the criterion predicted for them exceeds the one without them by this much
 # for each observation. A heuristic.
 _MOST_RIDGE_DEFICIT = 0.1
+# Ridges are kept if they lower the criterion by this much for each effective degree of freedom.
+# They have had more stages in which to choose their terms, which gives them a small lead on any
+# data. It is tuned on test functions, where a smaller lead mostly gave a larger error.
+_LEAST_RIDGE_LEAD = 2.0
 
 # The limits below bound the number of terms. All are cost trade-offs.
 # One pass over the points, to sum the normal equations, may take about this many operations.
@@ -160,7 +164,7 @@ class Stage:
 
 
 def first_stage(obs: Observations, plan: Plan) -> Stage:
-    """Run the pilot on a sample of the points, and add ridges if they lower the criterion."""
+    """Run the pilot on a sample of the points, and add ridges if they fit clearly better."""
     D, n = obs.U.shape
     sample = obs.thinned(max(_PILOT_OBSERVATIONS * n // obs.count, _PILOT_POINTS))
     counts = plan.counts(_FIRST_CELLS)
@@ -229,7 +233,8 @@ def _with_ridges(without: Stage, plan: Plan, obs: Observations) -> Stage:
         # Many more terms are needed even with ridges. Those are affordable only if the normal
         # equations are summed from polynomial moments (see `moments.py`), which ridges rule out.
         return without
-    return stage if stage.criterion < plain.criterion else without
+    lead = plain.criterion - stage.criterion
+    return stage if lead > _LEAST_RIDGE_LEAD * stage.best.solved.edf.sum() else without
 
 
 def grown(stage: Stage, obs: Observations, plan: Plan, size: int, scales: Array) -> Stage:
