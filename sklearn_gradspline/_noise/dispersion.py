@@ -38,6 +38,9 @@ _MOST_CRITERION_RISE = 140.0
 # In that bound, the spline is taken to absorb the excess χ² of at most this many observations for
 # each coefficient. That is 1 if the excess is spread evenly, and simulations gave up to 1.1.
 _ABSORBED_PER_COEFFICIENT = 1.5
+# An outlier's weight is relative to the widened noise, so at φ = 1 it would pull φ times too hard.
+# Above this dispersion that is worth a fit with lower weights. A cost trade-off.
+_LARGE_DISPERSION = 4.0
 #: A dispersion below this widens the errors by under 1%, and counts as none.
 NEGLIGIBLE_DISPERSION = 1.02
 # A dispersion below this widens the errors by under 5%, and is not reported.
@@ -84,7 +87,12 @@ class Dispersion(NoiseTerm):
         is_ruled_out = fit.has_full_likelihood and least_rise > _MOST_CRITERION_RISE
         if self.hypothesis(fit) and not is_ruled_out:
             stated = replace(noise, dispersion=replace(self, may_widen=False))
-            yield Proposal("errors as stated", stated, as_stated(fit), iterates=False)
+            if phi > _LARGE_DISPERSION and noise.outliers.likely_rows() and fit.has_full_likelihood:
+                stated = replace(stated, outliers=noise.outliers.for_less_noise(phi))
+                start = fit.reweighted(stated.weighted(obs))
+            else:
+                start = as_stated(fit)
+            yield Proposal("errors as stated", stated, start, iterates=False)
 
     def findings(self, fit: Fit, domain: Domain) -> list[Finding]:
         """Report by how much the errors of the slopes, and of any values, were widened."""

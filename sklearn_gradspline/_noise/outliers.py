@@ -57,6 +57,8 @@ _WEIGHT_WITHOUT_PULL = Fit.least_weight
 # larger drop means that the fit gave the point too much weight. Its neighbours' residuals are then
 # large as well, and the same lack of fit would be subtracted many times over.
 _MOST_DEVIANCE_DROP = 8.0
+# A point with less weight than this is more likely than not to be an outlier.
+_LIKELY = 0.5
 # The finding lists at most this many rows.
 _MOST_LISTED = 8
 # If more than this share of the points are outliers, they may belong to a second data set, so the
@@ -284,7 +286,7 @@ class Outliers(NoiseTerm):
 
     def likely_rows(self) -> list[int]:
         """Return the rows that are more likely than not to be outliers."""
-        return self.rows[self.weights.min(axis=0) < 0.5].tolist()
+        return self.rows[self.weights.min(axis=0) < _LIKELY].tolist()
 
     def updated(self, loo: LeaveOneOut, before: "NoiseModel", now: "NoiseModel") -> "Outliers":
         """Estimate each point's weight from its leave-one-out residuals."""
@@ -345,6 +347,11 @@ class Outliers(NoiseTerm):
         """Yield starts with other sets of outliers, if the criterion can choose among them."""
         if loo is not None and fit.has_full_likelihood:
             yield from other_outliers(loo, noise, solve)
+
+    def for_less_noise(self, factor: float) -> "Outliers":
+        """Return the term whose outliers keep their variances as the noise's falls by `factor`."""
+        weights = np.where(self.weights < _LIKELY, self.weights / factor, self.weights)
+        return replace(self, weights=weights)
 
     def with_trusted(self, rows: Index) -> "Outliers":
         """Return the term in which these rows have their full weight, and keep it in updates."""
