@@ -3,7 +3,7 @@
 The method is described in docs/method.md. Its stages, and the files that hold them, are:
 
 1. Arrange the slopes as images (`image`), and tell how they were taken (`stencil_choice`).
-2. Integrate them to height increments between neighbouring pixels (`stencils`, `steps`).
+2. Integrate them to height increments between neighbouring pixels (`stencils`, `steps`, `rims`).
 3. Find the least-squares heights (`least_squares`, `poisson`, `aggregation`, `edges`, `gaps`,
    `fried`).
 4. Estimate the noise from the discrete curl (`curl`, `noise`, `scan_lines`).

@@ -44,9 +44,9 @@ from .ties import Ties
 # A known height is compared with a prediction that has this many times the typical variance of a
 # height, since the constant of that prediction is uncertain too.
 _PREDICTION_MARGIN = 2.0
-# The variance given to the entries that pad an image of differences, as a multiple of the mean
-# squared slope. Nothing predicts them, so it is large enough that none counts as an outlier.
-_PADDING_VARIANCE = 1e6
+# Nothing predicts the entries that pad an image of differences, or the slopes that diverge at a
+# rounded rim. They get this multiple of the mean squared slope, so that none counts as an outlier.
+_UNPREDICTABLE_VARIANCE = 1e6
 # The fitted slope on a long edge has an error of this many mean square slopes. A rim may be that
 # much steeper than the pixels beside it, and is no outlier. It is tuned on simulated objects.
 _EDGE_VARIANCE = 3.0
@@ -253,15 +253,16 @@ class GridFit(Fit):
         if (on_edges := self.grid.on_long_edges) is not None:
             of_edges = _EDGE_VARIANCE * self.obs.mean_square_slope
             result[slopes] += of_edges * on_edges.take(neighbourhoods.places)
+        unpredictable = _UNPREDICTABLE_VARIANCE * self.obs.mean_square_slope
+        if rim := self.grid.rim:
+            result[slopes] += unpredictable * rim.holds(neighbourhoods.places)
         if self.grid.steps.stencil == CENTRAL:
             result[slopes] += neighbourhoods.one_sided_variances()
         if self.grid.steps.stencil.centred:
             result[slopes] += neighbourhoods.curl_free_variances(residuals)
         for d in range(len(self.obs.U)):
             if (padding := self.grid.padding(d)) is not None:
-                result[d, self.lattice.at_rows(padding)[rows]] = (
-                    _PADDING_VARIANCE * self.obs.mean_square_slope
-                )
+                result[d, self.lattice.at_rows(padding)[rows]] = unpredictable
         if known := self.known_heights:
             extrapolation = np.zeros(self.obs.U.shape[1])
             extrapolation[known.rows] = known.extrapolation_variances

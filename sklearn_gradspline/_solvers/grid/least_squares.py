@@ -29,6 +29,7 @@ from .gaps import extend_into_gaps
 from .image import Image
 from .pixels import Pixels, pixels_at
 from .poisson import Poisson, right_hand_side
+from .rims import Rim, rounded_rim
 from .stencils import BACKWARD, CENTRAL, FRIED, Stencil
 from .steps import Steps, differences, fill_gaps, last, linked_pixels, make_steps
 from .wiener import NoiseResponse
@@ -67,6 +68,7 @@ class LeastSquares:
     steps: Steps
     near_edges: Mask | None = None  #: The pixels near edges, or None if no edge was found.
     on_long_edges: Mask | None = None  #: Those on or beside a long edge, or None likewise.
+    rim: Rim | None = None  #: The steps at a rounded rim, which have a rule of their own.
     #: Heights under other weights, from which the iteration starts.
     start: Array | None = None
 
@@ -94,10 +96,12 @@ class LeastSquares:
         """
         if (on_edges := edge_pixels(self.image, self.steps)) is None:
             return self
-        downweighted = downweight_edges(self.image, self.steps, on_edges)
+        rim = rounded_rim(self.image, self.steps)
+        steps = rim.applied(self.image, self.steps) if rim else self.steps
+        downweighted = downweight_edges(self.image, steps, on_edges)
         near_edges = ndimage.maximum_filter(on_edges, _RINGING_WIDTH)
         long = along_long_edges(on_edges)
-        fit = replace(self, steps=downweighted, near_edges=near_edges, on_long_edges=long)
+        fit = replace(self, steps=downweighted, near_edges=near_edges, on_long_edges=long, rim=rim)
         # These are each step's largest absolute residual in any reweighting so far.
         peaks = [np.zeros(on_edges.shape, np.float32) for _ in downweighted.weights]
         for _ in range(_MAX_REWEIGHTINGS):
@@ -182,7 +186,8 @@ class LeastSquares:
 
     def _increments_of(self, image: Image) -> list[Array]:
         """Return the height increments along each axis for another image of slopes."""
-        return make_steps(image, self.variances, self.steps.stencil).increments
+        steps = make_steps(image, self.variances, self.steps.stencil)
+        return (self.rim.applied(image, steps) if self.rim else steps).increments
 
     def _dct_for_equal_weights(self, increments: list[Array]) -> Array:
         """Return the DCT of the heights, if every step has the mean weight of its axis."""
