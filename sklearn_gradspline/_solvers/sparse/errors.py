@@ -5,13 +5,14 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from ..._observations.observations import Observations
 from ..._spline.functionals import Functional
 from ..._spline.space import Space
 from ..._typing import Array, State
 from ..uncertainty import Posterior
+from .roots import gram_of_triangle
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,11 +61,7 @@ class Dense(Posterior):
         scaled = self.root * self.spreads
         if self.dual:
             return np.diag(self.spreads**2) - scaled.T @ scaled
-        # LAPACK multiplies two triangles in a third of the time, and returns one triangle.
-        triangle = lapack.dlauum(scaled.T, overwrite_c=True)[0]
-        result = triangle.T + triangle
-        np.fill_diagonal(result, triangle.diagonal())
-        return result
+        return gram_of_triangle(scaled, overwrite=True)
 
     @cached_property
     def _square_root_core(self) -> Array:

@@ -13,6 +13,14 @@ from ..._typing import Array
 from .slabs import Slabs
 
 
+def gram_of_triangle(lower: Array, overwrite: bool = False) -> Array:
+    """Return LᵀL for a lower triangular L, in a third of the time of a general product."""
+    upper = lapack.dlauum(lower.T, overwrite_c=overwrite)[0]
+    result = upper.T + upper
+    np.fill_diagonal(result, upper.diagonal())
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class PrimalRoot:
     """Σ = RᵀR, from a solve in the space of the terms."""
@@ -51,9 +59,7 @@ class DualRoot:
 
     def determined(self) -> Array:
         """Return the (size,) diagonal of I - Σ."""
-        # LAPACK multiplies two triangles in a third of the time, and returns one triangle.
-        upper = lapack.dlauum(self.triangle.T)[0]
-        forms = self.design.quadratic_forms(upper.T + np.triu(upper, 1))
+        forms = self.design.quadratic_forms(gram_of_triangle(self.triangle))
         return np.clip(self.spreads**2 * forms, 0.0, 1.0)  # Only rounding exceeds those limits.
 
     def forms(self, vectors: Array) -> Array:
