@@ -9,6 +9,7 @@ from sklearn_gradspline._solvers.grid import least_squares
 from sklearn_gradspline._solvers.grid.image import Image
 from sklearn_gradspline._solvers.grid.stencils import DERIVATIVE
 from tests import hard
+from tests.objects import solid
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn_gradspline.exceptions.GradSplineWarning")
 
@@ -55,3 +56,8 @@ def test_a_replica_is_integrated_at_the_rim_as_the_mean_is():
     replica = grid.pixels.transform(next(grid.dcts_for([image.slopes])), inverse=True)
     assert grid.rim is not None
     assert np.std((replica - grid.heights.image)[mask]) < 0.01
+
+
+def test_one_step_whose_slopes_agree_does_not_bridge_a_cliff():
+    height, slopes, mask = solid(0, 400)
+    assert np.std((integrate_grid(slopes, mask=mask) - height)[mask]) < 0.7  # A bridge gives 1.7.

@@ -42,6 +42,9 @@ _JUMP_THRESHOLD = 3.0
 _MIN_WEIGHT_SHARE = 1e-8
 # A step that is left with less than this share of its nominal weight lies on an edge. A heuristic.
 _EDGE_WEIGHT_SHARE = 0.63
+# The residual of a bridge across a cliff is at least this many standard deviations. It is tuned on
+# simulated objects, where a lower limit also cut creases.
+_BRIDGE_OVER_NOISE = 30.0
 # The heights are solved for again if a step's weight falls below this share of what it was. A cost
 # trade-off.
 _FALLEN_WEIGHT_SHARE = 0.09
@@ -122,17 +125,25 @@ def downweight_edges(image: Image, steps: Steps, on_edges: Mask) -> Steps:
     return replace(steps, weights=weights)
 
 
-def cut_edges(nominal: Steps, downweighted: Steps, residuals: list[Array]) -> Steps:
+def cut_edges(
+    image: Image, nominal: Steps, downweighted: Steps, residuals: list[Array], near_edges: Mask
+) -> Steps:
     """Lower the weights of the steps on edges further, to 1 / (variance + residual²).
 
     A cliff may be far higher than the jump of the slope by which it was found. `residuals` holds
     an image of the steps' absolute residuals for each axis.
+
+    Where the slopes on both sides of a cliff happen to agree, a step shows no jump, and alone would
+    pull the two sides together. Such a *bridge* is known by a residual above the mean slope.
     """
     weights = []
-    per_axis = zip(nominal.weights, downweighted.weights, residuals, strict=True)
-    for full, lowered, residual in per_axis:
-        by_residual = full * np.maximum(1 / (1 + full * residual**2), _MIN_WEIGHT_SHARE)
-        on_edge = lowered < _EDGE_WEIGHT_SHARE * full
+    per_axis = zip(image.slopes, nominal.weights, downweighted.weights, residuals, strict=True)
+    for slope, full, lowered, residual in per_axis:
+        chi2 = full * residual**2
+        by_residual = full * np.maximum(1 / (1 + chi2), _MIN_WEIGHT_SHARE)
+        mean_slope = np.abs(slope).mean(where=image.has_data)
+        is_bridge = near_edges & (residual > mean_slope) & (chi2 > _BRIDGE_OVER_NOISE**2)
+        on_edge = is_bridge | (lowered < _EDGE_WEIGHT_SHARE * full)
         weights.append(np.where(on_edge, np.minimum(lowered, by_residual), lowered))
     return replace(downweighted, weights=weights)
 

@@ -109,7 +109,7 @@ class LeastSquares:
             peaks = [
                 np.maximum(peak, np.abs(residual), dtype=np.float32) for peak, residual in pairs
             ]
-            cut = cut_edges(self.steps, downweighted, peaks)
+            cut = cut_edges(self.image, self.steps, downweighted, peaks, near_edges)
             if not weights_fell(cut, fit.steps):
                 break
             fit = replace(fit, steps=cut, start=fit.heights.at_pixels)
