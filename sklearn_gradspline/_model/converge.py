@@ -89,7 +89,7 @@ def converge(
     iteration stops early if it is unlikely to come within `WINDOW` of the criterion `to_beat`. If
     it returns to the model that `start` was proposed from, the candidate has an infinite penalty.
     """
-    fit, noise = start.fit, start.noise
+    fit, noise = start.first_fit(), start.noise
     nodes_converged = False
     updates_left = _MOST_NOISE_UPDATES
     previous = None

@@ -98,7 +98,8 @@ def _search_with(solver: Solver, obs: Observations, setup: Setup) -> Pool:
         best = pool.best.fit
         return best.retuned(weighted) if best.costly else solver.fit(weighted, setup.plan)
 
-    pool.offer(converge(Proposal(solver.description, noise, first_fit), obs, setup.tests_noise))
+    start = Proposal(solver.description, noise, lambda: first_fit)
+    pool.offer(converge(start, obs, setup.tests_noise))
     without_proposals = pool.best
     _search_greedily(pool, partial(_solver_proposals, obs=obs), obs, setup)
     for name in _ORDER_OF_TERMS:
@@ -206,7 +207,8 @@ def _solver_proposals(parent: Candidate, obs: Observations) -> Iterator[Proposal
             noise = noise.for_finer_fit(parent.loo)
             weighted = noise.weighted(obs)
         lead = _LEAD_IF_PROVEN if proven else -np.inf
-        yield Proposal(alternative.description, noise, alternative.fit(weighted), least_lead=lead)
+        first_fit = partial(alternative.fit, weighted)
+        yield Proposal(alternative.description, noise, first_fit, least_lead=lead)
 
 
 def _term_proposals(

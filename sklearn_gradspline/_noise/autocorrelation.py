@@ -157,7 +157,7 @@ class Autocorrelation(NoiseTerm):
             yield Proposal(
                 "noise shared by close points",
                 start,
-                fit.reweighted(start.weighted(obs)),
+                lambda: fit.reweighted(start.weighted(obs)),
                 iterates=False,
                 least_lead=_LEAD_IN_BINS,
                 most_lead=_LEAD_IN_BINS,

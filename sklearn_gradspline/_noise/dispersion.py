@@ -7,6 +7,7 @@ compares the two is -2 log of the posterior probability.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -89,9 +90,9 @@ class Dispersion(NoiseTerm):
             stated = replace(noise, dispersion=replace(self, may_widen=False))
             if phi > _LARGE_DISPERSION and noise.outliers.likely_rows() and fit.has_full_likelihood:
                 stated = replace(stated, outliers=noise.outliers.for_less_noise(phi))
-                start = fit.reweighted(stated.weighted(obs))
+                start = partial(fit.reweighted, stated.weighted(obs))
             else:
-                start = as_stated(fit)
+                start = partial(as_stated, fit)
             yield Proposal("errors as stated", stated, start, iterates=False)
 
     def findings(self, fit: Fit, domain: Domain) -> list[Finding]:

@@ -9,6 +9,7 @@ frequency. All the constants here are tuned on simulated time series and rough p
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -94,14 +95,14 @@ def autocorrelated_proposals(
     if obs.main_group.level == "unknown" and no_white_part:
         # Noise with no white part, as from every step of a simulation, is as likely as signal.
         if noise_like and _sign_changes(fluctuations) >= _FEWEST_SIGN_CHANGES:
-            yield Proposal(description, start, smooth, deviance_range=tie)
+            yield Proposal(description, start, lambda: smooth, deviance_range=tie)
         return
     if noise_like and fit_spectrum(smooth.periodogram, 1.0) is not None:
         # Absolute errors tell the two models apart if only the noise model's residuals match them.
         matches = np.mean(fluctuations**2) < _CONSISTENT_CHI2
         is_told = obs.main_group.absolute and matches and fit.reduced_chi2() < _OVERFITTED_CHI2
         lead = np.inf if is_told else _FINAL_LEAD
-        yield Proposal(description, start, smooth, deviance_range=bounds, most_lead=lead)
+        yield Proposal(description, start, lambda: smooth, deviance_range=bounds, most_lead=lead)
 
     # No smooth fit can follow a sharp feature, so faint fluctuations beside one are sought in local
     # windows, most of which do not hold the feature.
@@ -109,7 +110,7 @@ def autocorrelated_proposals(
     plateau = faint_plateau(u, fit.obs.targets[slopes][known], weighted, fit.reduced_chi2())
     if plateau is not None:
         start = _with_long_run_variance(plateau, loo, noise, keep_variances=True)
-        refit = fit.reweighted(start.weighted(obs))
+        refit = partial(fit.reweighted, start.weighted(obs))
         yield Proposal(f"faint {description}", start, refit, iterates=False, deviance_range=tie)
 
 

@@ -11,6 +11,7 @@ thin, steep feature of the surface (see `front.py`).
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -73,13 +74,15 @@ def other_outliers(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Itera
     fit, obs, outliers = loo.fit, loo.obs, noise.outliers
     if len(rows := _up_to_a_front(loo, noise)):
         other = noise.restarted(outliers.with_trusted(rows))
-        yield Proposal("outliers taken as a front", other, solve(other.weighted(obs)))
+        yield Proposal("outliers taken as a front", other, lambda: solve(other.weighted(obs)))
         return
     if obs.count <= _FEW_OBSERVATIONS:
         yield from _with_more_left_out(loo, noise, solve)
     if len(rows := _mildest_outliers(noise)):
         other = replace(noise, outliers=outliers.with_trusted(rows))
-        yield Proposal("outliers taken as signal", other, fit.reweighted(other.weighted(obs)))
+        yield Proposal(
+            "outliers taken as signal", other, lambda: fit.reweighted(other.weighted(obs))
+        )
 
 
 def _with_more_left_out(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> Iterator[Proposal]:
@@ -94,7 +97,7 @@ def _with_more_left_out(loo: LeaveOneOut, noise: "NoiseModel", solve: Solve) -> 
         may_restart = False
     suspects, standing_out = _with_suspects_out(loo, noise)
     if suspects is not None:
-        start = loo.fit.retuned(suspects.weighted(loo.obs))
+        start = partial(loo.fit.retuned, suspects.weighted(loo.obs))
         yield Proposal("suspects left out", suspects, start, is_distinct=_differs_from(noise))
     # Among very few points, one stands out by chance in most fits.
     by_chance = int(loo.obs.count <= _VERY_FEW_OBSERVATIONS)
@@ -201,7 +204,8 @@ def _robust_start(loo: LeaveOneOut, noise: "NoiseModel", first_fit: Solve) -> Pr
         fit = (fit.reweighted if done else first_fit)(noise.weighted(obs))
     # Even with the same outliers it may be the better fit, if they have left the parent too rough.
     far_smoother = fit.edf < _SMOOTHER_EDF_RATIO * parent_edf
-    return Proposal("a robust start", noise, fit, is_distinct=None if far_smoother else is_distinct)
+    distinct = None if far_smoother else is_distinct
+    return Proposal("a robust start", noise, lambda: fit, is_distinct=distinct)
 
 
 def _robust_weights(squares: Array, known: Mask) -> Array:

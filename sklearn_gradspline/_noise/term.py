@@ -43,7 +43,9 @@ class Proposal:
 
     description: str  #: Its name in the estimator's table of the candidates that were tried.
     noise: "NoiseModel"
-    fit: Fit  #: The fit of the observations as `noise` weights them.
+    #: Returns the fit of the observations as `noise` weights them. The proposal does not hold that
+    #: fit, so that its memory is freed once the iteration has passed it.
+    first_fit: Callable[[], Fit]
     #: False if the start differs so little from a converged candidate that it need not iterate.
     iterates: bool = True
     #: The least and the most by which its deviance may exceed its parent's. It is clipped to that

@@ -206,7 +206,9 @@ class VarianceFunction(NoiseTerm):
         start = replace(noise, variance_function=term)
         if term.updated(loo, start, start).smooth:
             other = start.updated(loo)
-            yield Proposal("a variance function", other, fit.reweighted(other.weighted(obs)))
+            yield Proposal(
+                "a variance function", other, lambda: fit.reweighted(other.weighted(obs))
+            )
 
     def findings(self, fit: Fit, domain: Domain) -> list[Finding]:
         """Return a finding for each group that is more likely than not."""
