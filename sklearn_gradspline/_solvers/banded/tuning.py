@@ -44,7 +44,8 @@ _MOST_STEPS = 30
 # million, and a step this long seldom fails after a good one. It is tuned on simulated problems.
 _LARGEST_STEP = 8.0
 # Factorising the penalty along an axis of n B-splines takes about this much work times n³. Beyond
-# `LONG_AXIS` B-splines a cheaper method takes over, and the factor is n `LONG_AXIS`².
+# `LONG_AXIS` B-splines the factor is taken as n `LONG_AXIS`², which holds on a single axis. On
+# several it is too low, but the true one would leave too few steps to tune many given nodes.
 _SVD_WORK = 20
 # The most descents in one call of `tune`.
 _MOST_DESCENTS = 6
