@@ -21,9 +21,10 @@ from .kind import AxisKind
 # A factorisation of fewer floating-point operations than this is faster on one BLAS thread than on
 # two. A cost trade-off.
 _SMALL_WORK = 2e9
-# The cache holds this many layouts, and is emptied when it is full. A trade-off of memory for time.
-_CACHED_LAYOUTS = 16
-# A layout whose stencil has more entries than this is not cached, which bounds the cache's memory.
+# The cache is emptied before its layouts exceed this many stencil entries in all, which take 3 MB.
+# A trade-off of memory for time.
+_CACHE_CAPACITY = 3 * 2**17
+# A layout with more entries than this is not cached, since it would displace many small ones.
 _MOST_CACHED_ENTRIES = 2**17
 _cache: dict[object, "BandLayout"] = {}
 
@@ -123,7 +124,8 @@ def band_layout(axes: Sequence[Axis]) -> BandLayout:
         return layout
     layout = BandLayout(axes)
     if layout.entries.size <= _MOST_CACHED_ENTRIES:
-        if len(_cache) >= _CACHED_LAYOUTS:
+        layouts = [layout, *_cache.values()]
+        if sum(each.entries.size for each in layouts) > _CACHE_CAPACITY:
             _cache.clear()
         _cache[key] = layout
     return layout

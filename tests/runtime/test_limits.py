@@ -1,6 +1,7 @@
-"""The memory guard, and the limit on BLAS threads."""
+"""The memory guard, the bound on cached layouts, and the limit on BLAS threads."""
 
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from multiprocessing import get_context
 
@@ -17,6 +18,9 @@ from sklearn_gradspline import (
 )
 from sklearn_gradspline._runtime.limits import cgroup_limit
 from sklearn_gradspline._runtime.threads import one_blas_thread
+from sklearn_gradspline._spline.axis import Axis
+from sklearn_gradspline._spline.kind import AxisKind
+from sklearn_gradspline._spline.layout import band_layout
 from sklearn_gradspline.exceptions import TooLargeError
 
 from ..helpers import points, sample
@@ -113,3 +117,12 @@ def test_overlapping_threads_leave_blas_as_they_found_it(monkeypatch):
         pytest.skip("BLAS has only one thread here")
     assert inside == [{1}, {1}]
     assert after == before
+
+
+def test_layouts_are_reused_and_hold_at_most_three_megabytes():
+    kept = weakref.WeakSet()
+    for count in range(20, 45):
+        axes = [Axis(np.linspace(0, 1, count), AxisKind(3, "free"))] * 2
+        kept.add(band_layout(axes))
+        assert band_layout(axes) in kept
+        assert sum(layout.entries.nbytes for layout in kept) <= 3 * 2**20
