@@ -124,6 +124,7 @@ def band_layout(axes: Sequence[Axis]) -> BandLayout:
         return layout
     layout = BandLayout(axes)
     if layout.entries.size <= _MOST_CACHED_ENTRIES:
+        # The sum runs over a copy, since another thread may change the cache meanwhile.
         layouts = [layout, *_cache.values()]
         if sum(each.entries.size for each in layouts) > _CACHE_CAPACITY:
             _cache.clear()
